@@ -1,0 +1,1 @@
+"""Exact algebra on polynomials, with a fixed bound on the work."""

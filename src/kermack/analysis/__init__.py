@@ -1,0 +1,1 @@
+"""One question a module. An analysis sees a System, never the population that built it."""

@@ -1,0 +1,117 @@
+"""Every deterministic question at once. One that has no answer leaves a note, not an error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeVar
+
+from kermack.analysis.equilibria import Equilibria, equilibria
+from kermack.analysis.final_size import FinalSize, final_size
+from kermack.analysis.peak import Peak, first_wave
+from kermack.analysis.reproduction import Reproduction, check_time, effective, r0
+from kermack.errors import ComputationError, NotApplicable
+from kermack.model.model import Model
+from kermack.result import Result, plain
+from kermack.scenario import Scenario, as_scenario
+from kermack.system.integrate import system_at
+from kermack.system.system import Finding
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Analysis(Result):
+    """What does not apply is None, with the reason in `notes`."""
+
+    topic: ClassVar[str] = "analysis"
+
+    infected: tuple[str, ...]
+    r0: Reproduction | None
+    r_initial: float | None
+    growth_rate: float | None
+    equilibria: Equilibria | None
+    final_size: FinalSize | None
+    peak: Peak | None
+    outbreak_probability: float | None
+    notes: tuple[str, ...]
+    _findings: tuple[Finding, ...]
+    _scenario: Scenario = field(compare=False)
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """What only this kind of population has, as it appears in JSON."""
+        return {finding.key: finding.data for finding in self._findings}
+
+    def to_dict(self) -> dict[str, Any]:
+        grows = self.growth_rate is not None and self.growth_rate > 0
+        no_r0 = {"value": None, "formula": None, "kind": None, "elasticities": None}
+        data = {
+            "population": self._scenario.population.kind,
+            "infected": self.infected,
+            "r0": self.r0 if self.r0 is not None else no_r0,
+            "r_initial": self.r_initial,
+            "growth_rate": self.growth_rate,
+            "doubling_time": math.log(2) / (self.growth_rate or 1) if grows else None,
+            "places": self._scenario._system.places,
+            "equilibria": None if self.equilibria is None else self.equilibria.points,
+            "equilibria_complete": self.equilibria is not None and self.equilibria.complete,
+            "final_size": self.final_size,
+            "peak": self.peak,
+            "outbreak_probability": self.outbreak_probability,
+            **self.details,
+            "notes": self.notes,
+        }
+        return plain(data)
+
+
+def analyze(subject: Scenario | Model, *, at: float = 0.0) -> Analysis:
+    """R0, equilibria, stability, final size and outbreak probability, with rates as at `at`."""
+    check_time(at)
+    scenario = as_scenario(subject)
+    model = scenario.model
+    model.roles.require_transmission(model)
+    system = system_at(scenario._system, at)
+    notes = list(scenario._system.notes)
+
+    def ask(what: str, question: Callable[[], Answer]) -> Answer | None:
+        try:
+            answer = question()
+            notes.extend(getattr(answer, "notes", ()))
+        except NotApplicable as error:
+            notes.append(error.reason[0].upper() + error.reason[1:])
+        except ComputationError as error:
+            notes.append(f"{what} could not be computed: {error.reason}")
+        else:
+            return answer
+        return None
+
+    def growth_without_r0() -> float | None:
+        """An infection that never ends has no R0, but it has a growth rate."""
+        matrices = system.next_generation(at, system.disease_free(at))
+        return matrices.growth_rate if matrices.is_finite else None
+
+    reproduction = ask("R0", lambda: r0(scenario, at=at))
+    growth = ask(
+        "The growth rate",
+        growth_without_r0 if reproduction is None else lambda: reproduction.growth_rate,
+    )
+    points = ask("The equilibria", lambda: equilibria(scenario, at=at))
+    size = ask("The final size", lambda: final_size(scenario))
+    peak = size.peak if size else ask("The peak", lambda: first_wave(scenario._system))
+    probability = ask("The outbreak probability", lambda: system.outbreak_probability(at))
+    findings = ask("The population's own results", lambda: system.findings(at))
+    return Analysis(
+        infected=model.roles.infected,
+        r0=reproduction,
+        r_initial=effective(system, at, system.initial),
+        growth_rate=growth,
+        equilibria=points,
+        final_size=size,
+        peak=peak,
+        outbreak_probability=probability,
+        notes=tuple(dict.fromkeys(notes)),
+        _findings=tuple(findings or ()),
+        _scenario=scenario,
+    )

@@ -1,0 +1,173 @@
+"""The equilibria and their stability."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from sympy import Expr
+
+from kermack.analysis.reproduction import check_time, text
+from kermack.errors import ComputationError, NotApplicable, listing
+from kermack.model.model import Model
+from kermack.result import Result, plain
+from kermack.scenario import Scenario, as_scenario
+from kermack.system.integrate import system_at
+from kermack.system.reduced import Reduced, is_at_rest
+from kermack.system.search import same_state
+from kermack.system.system import System
+
+_EIGENVALUES_LISTED = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A compartment that only accumulates, and has no value of its own here, is NaN."""
+
+    kind: str  # "disease-free" or "endemic"
+    totals: Mapping[str, float]
+    state: Mapping[str, Any]  # like `totals`, or an array over the places
+    stability: str | None  # "stable", "unstable" or "neutral"; None if it cannot be judged
+    eigenvalues: np.ndarray  # rightmost first, without those of conserved totals
+    formulas: Mapping[str, Expr]
+    details: Mapping[str, Any]  # what only this kind of population has
+    _x: np.ndarray = field(repr=False)
+
+    @property
+    def leading_eigenvalue(self) -> complex | None:
+        return complex(self.eigenvalues[0]) if len(self.eigenvalues) else None
+
+    @property
+    def _oscillation(self) -> complex | None:
+        """The least damped oscillation that lasts long enough to be seen."""
+        seen = [z for z in self.eigenvalues if z.imag > 1e-3 * abs(z.real)]
+        return complex(seen[0]) if seen and self.kind == "endemic" else None
+
+    @property
+    def period(self) -> float | None:
+        return 2 * math.pi / self._oscillation.imag if self._oscillation else None
+
+    @property
+    def damping_time(self) -> float | None:
+        """The time in which oscillations shrink by a factor e."""
+        mode = self._oscillation
+        return -1 / mode.real if mode and mode.real < 0 else None
+
+    def to_dict(self) -> dict[str, Any]:
+        data = {
+            "kind": self.kind,
+            "totals": self.totals,
+            "state": self.state,
+            "stability": self.stability,
+            "leading_eigenvalue": self.leading_eigenvalue,
+            "eigenvalues": self.eigenvalues[:_EIGENVALUES_LISTED],
+            "period": self.period,
+            "damping_time": self.damping_time,
+            "formulas": {name: text(formula) for name, formula in self.formulas.items()},
+            **self.details,
+        }
+        return plain(data)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Equilibria(Result):
+    """A sequence, by ascending total infected. `complete` is true only if none can be missing."""
+
+    topic: ClassVar[str] = "equilibria"
+
+    points: tuple[Equilibrium, ...]
+    complete: bool
+    at: float
+    notes: tuple[str, ...]
+    _scenario: Scenario
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: int) -> Equilibrium:
+        return self.points[index]
+
+    def __iter__(self) -> Iterator[Equilibrium]:
+        return iter(self.points)
+
+    def to_dict(self) -> dict[str, Any]:
+        data = {
+            "equilibria": self.points,
+            "equilibria_complete": self.complete,
+            "notes": self.notes,
+        }
+        return plain(data)
+
+
+def equilibria(subject: Scenario | Model, *, at: float = 0.0) -> Equilibria:
+    """All feasible equilibria that share the initial state's conserved totals."""
+    check_time(at)
+    scenario = as_scenario(subject)
+    system = system_at(scenario._system, at)
+    states, complete, notes = equilibrium_states(system, at)
+    points = [_described(system, at, x, notes) for x in states]
+    if open_ended := {n: None for p in points for n, v in p.totals.items() if math.isnan(v)}:
+        notes.append(
+            f"{listing(open_ended)} only accumulate{'s' * (len(open_ended) == 1)}: no value is "
+            "given where it keeps growing or depends on the past."
+        )
+    return Equilibria(tuple(points), complete, at, tuple(dict.fromkeys(notes)), scenario)
+
+
+def equilibrium_states(system: System, t: float) -> tuple[list[np.ndarray], bool, list[str]]:
+    """The distinct states in order, whether that is all of them, and notes."""
+    states: list[np.ndarray] = []
+    with suppress(NotApplicable):
+        if is_at_rest(system, t, free := system.disease_free(t)):
+            states.append(free)
+    found = system.equilibria(t)
+    acting = np.setdiff1d(np.arange(system.size), system.tallies)
+    for x in sorted(found.states, key=lambda x: (system.total_infected(x), -x.sum())):
+        if not any(same_state(x, other, acting) for other in states):
+            states.append(x)
+    return states, found.complete, list(found.notes)
+
+
+def stability(eigenvalues: np.ndarray) -> str | None:
+    if not len(eigenvalues):
+        return None
+    leading = eigenvalues[0].real
+    return "unstable" if leading > 0 else "stable" if leading < 0 else "neutral"
+
+
+def _described(system: System, t: float, x: np.ndarray, notes: list[str]) -> Equilibrium:
+    try:
+        values = system.eigenvalues(t, x)
+    except ComputationError as error:
+        values = np.empty(0, dtype=complex)
+        notes.append(f"Stability is not given: {error.reason}")
+    else:
+        if not len(values) and len(Reduced(system, t, x).free):
+            notes.append("Stability is not given where a rate has no finite slope.")
+    endemic = bool(np.any(x[system.infected]))
+    totals, places = np.array(system.totals(x)), np.array(system.by_place(x))
+    open_ended = _open_ended(system, t, x, endemic)
+    totals[open_ended] = places[open_ended] = np.nan
+    by_name = dict(zip(system.compartments, totals.tolist(), strict=True))
+    return Equilibrium(
+        kind="endemic" if endemic else "disease-free",
+        totals=by_name,
+        state=dict(zip(system.compartments, places, strict=True)) if system.places else by_name,
+        stability=stability(values),
+        eigenvalues=values,
+        formulas=system.closed_forms(t, x),
+        details=system.describe(x),
+        _x=x,
+    )
+
+
+def _open_ended(system: System, t: float, x: np.ndarray, endemic: bool) -> np.ndarray:
+    """The compartments that only accumulate and have no value at this equilibrium."""
+    tallies = system.indices(system.model.roles.tallies)
+    if not len(tallies) or not len(system.tallies):
+        return tallies[:0]
+    return tallies if endemic else tallies[system.totals_change(t, x)[tallies] != 0]

@@ -1,0 +1,177 @@
+"""The share of people who are ever infected.
+
+Cumulative infections are integrated as a state of their own, so a small epidemic keeps its
+digits: nothing is found by subtracting the susceptible who are left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kermack.analysis.peak import Peak, PeakWatch
+from kermack.errors import ComputationError, KermackError, NotApplicable, listing
+from kermack.model.model import Model
+from kermack.result import Result, plain
+from kermack.scenario import Scenario, as_scenario
+from kermack.system.integrate import integrate
+from kermack.system.system import System
+
+_MAX_STEPS = 60_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FinalSize(Result):
+    """`attack_rate` counts the first cases; `attack_rate_limit` is its limit as they vanish."""
+
+    topic: ClassVar[str] = "final_size"
+
+    attack_rate: float
+    attack_rate_limit: float | None
+    people: float
+    by_place: Mapping[str, float] | None
+    by_place_limit: Mapping[str, float] | None
+    peak: Peak | None
+    notes: tuple[str, ...]
+    _scenario: Scenario = field(compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("attack_rate", "attack_rate_limit", "people", "by_place", "by_place_limit", "notes")
+        return plain({key: getattr(self, key) for key in (*keys, "peak")})
+
+
+def final_size(subject: Scenario | Model) -> FinalSize:
+    """The final size, for a model in which nobody is born or infected twice."""
+    scenario = as_scenario(subject)
+    model = scenario.model
+    model.roles.require_transmission(model)
+    model.cohort.require()
+    system = scenario._system
+    start = system.by_place(system.initial)
+    people = start[system.indices(model.cohort.compartments)].sum(axis=0)
+    if not people.sum():
+        raise NotApplicable("a final size does not apply to no people", "Give initial values.")
+    watch = PeakWatch(system)
+    infected = start[system.indices(model.cohort.cases)].sum(axis=0)
+    infected = infected + _infections(system, system.initial, watch)
+
+    notes = []
+    if model.cohort.left_out:
+        notes.append(f"The final size is counted over {listing(model.cohort.compartments)}.")
+    try:
+        limit = _limit(system)
+    except KermackError as error:
+        limit = None
+        notes.append(f"The final size in the limit is not given: {error.reason}")
+
+    def shares(counts: np.ndarray | None) -> dict[str, float] | None:
+        if system.places is None or counts is None:
+            return None
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return dict(zip(system.places, (counts / people).tolist(), strict=True))
+
+    return FinalSize(
+        attack_rate=min(float(infected.sum() / people.sum()), 1.0),
+        attack_rate_limit=None if limit is None else min(float(limit.sum() / people.sum()), 1.0),
+        people=float(people.sum()),
+        by_place=shares(infected),
+        by_place_limit=shares(limit),
+        peak=watch.peak(),
+        notes=tuple(notes),
+        _scenario=scenario,
+    )
+
+
+def _limit(system: System) -> np.ndarray:
+    if system.model.depends_on_time:
+        raise NotApplicable("rates change in time, so it matters when the epidemic takes off")
+    if (known := system.attack_rate_limit()) is not None:
+        return known
+    # Ever fewer cases take ever longer to matter, so all else has settled by then.
+    healthy = system.without_cases()
+    rest = system.settled(0.0, healthy)
+    matrices = system.next_generation(0.0, rest)
+    if not matrices.is_finite:
+        raise NotApplicable("a rate has no finite slope without infection")
+    pace = float(np.abs(matrices.v.diagonal()).max()) or matrices.growth_rate
+    if matrices.growth_rate <= 1e-13 * pace:
+        return 0 * system.incidence(0.0, rest)
+    margin = min(matrices.growth_rate / pace, 1.0)
+    cases = np.maximum(system.initial[system.infected], 0.0)
+    if not cases.any():
+        cases = np.ones(len(cases))
+    x = rest.copy()
+    size = max(system.totals(rest).sum(), 1e-300)
+    x[system.infected] = cases / cases.sum() * rest.sum() * 1e-13 * margin**2
+    infections = _infections(system, x, None, rtol=max(1e-11, 1e-15 / margin))
+    return infections if infections.sum() > 1e-9 * margin * size else 0 * infections
+
+
+def _infections(
+    system: System, start: np.ndarray, watch: PeakWatch | None, rtol: float = 1e-11
+) -> np.ndarray:
+    """New infections from `start` until no more are to come."""
+    size = system.size
+    if size > 400:
+        rtol = max(rtol, 1e-9)
+    state = np.concatenate([start, 0 * system.incidence(0.0, start)])
+    earliest = _after_last_switch(system)
+    checkpoints = 2.0 ** np.arange(-4, 100) if system.model.depends_on_time else None
+    # Quiet for one doubling of time may be a trough between forced waves, so wait for more.
+    needed = 3 if system.model.schedule.is_smoothly_forced else 1
+    mark_time, mark, mark_cases, quiet = 0.0, 0.0, float(start[system.infected].sum()), 0
+    steps = integrate(
+        system, state, 0.0, 2.0**100, rtol=rtol, count_infections=True, checkpoints=checkpoints
+    )
+    for count, step in enumerate(steps):
+        if watch:
+            watch.see(step)
+        state = step.state
+        if step.end > (2.0 if needed > 1 else 1.1) * mark_time:
+            total, cases = float(state[size:].sum()), float(state[system.infected].sum())
+            flat = total - mark <= 0.1 * rtol * total and cases <= mark_cases * (1 + 1e-9)
+            quiet = quiet + 1 if flat and step.end >= earliest else 0
+            if quiet >= needed and _cannot_resume(step.system, step.end, state[:size], total):
+                break
+            mark_time, mark, mark_cases = step.end, total, cases
+        if count > _MAX_STEPS:
+            raise ComputationError(
+                f"infection has not died out by t = {step.end:g}", "Solve up to a given time."
+            )
+    return np.maximum(state[size:], 0.0)
+
+
+def _cannot_resume(system: System, t: float, x: np.ndarray, total: float) -> bool:
+    """Whether the cases that are left are too few to matter, and not on the rise."""
+    cases = float(np.abs(x[system.infected]).sum())
+    if cases == 0:
+        return True
+    flow = float(system.incidence(t, x).sum())
+    if cases > 1e-9 * total and flow * t > 1e-12 * total:
+        return False
+    if (
+        cases > 1e-9 * total
+        and total < 1e-9 * cases
+        and t * np.abs(system.rhs(t, x)).max() > 1e-9 * cases
+    ):
+        return False  # the first cases have yet to become infectious
+    matrices = system.next_generation(t, np.maximum(x, 0.0))
+    if not (matrices.f.is_small and matrices.is_finite):
+        return True
+    # A strain that is present and able to grow would come back, however few it has.
+    present = x[system.infected] > 0
+    growth = (matrices.f - matrices.v).dense()[np.ix_(present, present)]
+    return not growth.size or np.linalg.eigvals(growth).real.max() * t <= 1e-9
+
+
+def _after_last_switch(system: System) -> float:
+    if not system.model.depends_on_time:
+        return 0.0
+    try:
+        switches = system.model.schedule.switches(system.values, 0.0, 1e9)
+    except ComputationError:
+        switches = system.model.schedule.switches(system.values, 0.0, 2e3)  # they recur for ever
+    return 2 * float(switches.max(initial=0.0))

@@ -1,0 +1,100 @@
+"""The height and the time of the epidemic's peak."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kermack.result import plain
+from kermack.system.integrate import Step, integrate
+from kermack.system.system import System
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The most that are infected at once, summed over `of`, and each compartment's own peak."""
+
+    size: float
+    time: float
+    of: tuple[str, ...]
+    by_compartment: Mapping[str, Mapping[str, float]]
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(vars(self))
+
+
+class PeakWatch:
+    """Follows the steps of an integration, and finds each maximum between them."""
+
+    def __init__(self, system: System) -> None:
+        model = system.model
+        infected = model.roles.infected
+        hosts = [g for g in model.roles.populations if set(g) & set(model.roles.susceptible)]
+        people = model.cohort.cases or [n for n in infected if any(n in group for group in hosts)]
+        self.of = tuple(people or infected)
+        self._names = list(dict.fromkeys([*infected, *self.of]))
+        identity = np.eye(len(system.compartments))
+        whole = identity[system.indices(self.of)].sum(axis=0)
+        self._weights = np.vstack([whole, identity[system.indices(self._names)]])
+        self.sizes = self._weights @ system.totals(system.initial)
+        self.times = np.zeros(len(self.sizes))
+        self.now, self._was_rising = self.sizes.copy(), np.zeros(len(self.sizes), dtype=bool)
+
+    def see(self, step: Step) -> None:
+        from scipy.optimize import brentq
+
+        system = step.system
+        self.now = self._weights @ system.totals(step.state[: system.size])
+        near = self.now > 0.5 * self.sizes
+        if not near.any() and not self._was_rising.any():
+            return
+
+        def slopes(t: float, x: np.ndarray) -> np.ndarray:
+            inside = t + 1e-9 * ((step.start + step.end) / 2 - t)
+            return self._weights @ system.totals_change(inside, x[: system.size])
+
+        rising = slopes(step.end, step.state) > 0
+        for row in np.flatnonzero(self._was_rising & ~rising) if step.end > step.start else ():
+
+            def slope(t: float, row: int = row) -> float:
+                return float(slopes(t, step.at(t))[row])
+
+            if slope(step.start) > 0 > slope(step.end):
+                t = brentq(slope, step.start, step.end, xtol=1e-12 * step.end)
+                size = self._weights[row] @ system.totals(step.at(t)[: system.size])
+                if size > self.sizes[row]:
+                    self.sizes[row], self.times[row] = size, t
+        higher = self.now > self.sizes
+        self.sizes[higher], self.times[higher] = self.now[higher], step.end
+        self._was_rising = rising
+
+    @property
+    def passed(self) -> np.ndarray:
+        return self.now < self.sizes * (1 - 1e-6)
+
+    def peak(self) -> Peak | None:
+        """None if the number infected has not come down from its highest."""
+        if not self.passed[0]:
+            return None
+        own = {
+            name: {"size": float(self.sizes[row]), "time": float(self.times[row])}
+            for row, name in enumerate(self._names, 1)
+            if self.passed[row]
+        }
+        return Peak(float(self.sizes[0]), float(self.times[0]), self.of, own)
+
+
+def first_wave(system: System) -> Peak | None:
+    """The peak in a model with births or reinfection. None if cases never rise and then fall."""
+    watch = PeakWatch(system)
+    if system.model.depends_on_time or not watch.sizes[0]:
+        return None
+    for count, step in enumerate(integrate(system, system.initial, 0.0, 1e12, rtol=1e-9)):
+        watch.see(step)
+        over = watch.passed[0] and 0 < 2 * watch.times[0] < step.end
+        if over or watch.now[0] < 1e-9 * watch.sizes[0] or count > 3_000 or watch.now[0] > 1e100:
+            break
+    return watch.peak() if watch.times[0] else None

@@ -1,0 +1,72 @@
+"""The arguments that commands share, and the way in and out of each command."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import kermack
+from kermack.errors import InputError, Place, unknown
+
+if TYPE_CHECKING:
+    from kermack.result import Result
+    from kermack.scenario import Scenario
+
+File = Annotated[
+    str, typer.Argument(metavar="FILE", help="A scenario file, an SBML file or an example's name.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+At = Annotated[float, typer.Option(metavar="T", help="Hold changing rates as they are at T.")]
+Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Save the result as JSON.")]
+
+
+def load(file: str, settings: list[str] | None) -> Scenario:
+    scenario = kermack.load(file)
+    from kermack.model.grammar import canonical
+    from kermack.model.parameters import read_value
+
+    parameters, initial = {}, {}
+    for setting in settings or []:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        name, place = canonical(name), Place(f"--set {setting}")
+        if not equals:
+            raise InputError("the value is missing", "Write --set NAME=VALUE.", place)
+        if name in scenario.parameters:
+            parameters[name] = read_value(text, scenario.parameters, f"'{name}'", place)
+        elif name in scenario.model.compartments:
+            initial[name] = text
+        else:
+            raise unknown("name", name, [*scenario.parameters, *scenario.model.compartments], place)
+    scenario = scenario.with_parameters(parameters) if parameters else scenario
+    return scenario.with_initial(initial) if initial else scenario
+
+
+def check_destination(path: Path | None, *suffixes: str) -> None:
+    """Before the work is done, so that none is lost to a wrong name."""
+    if path is not None:
+        from kermack.formats.atomic import check_writable
+
+        if path.suffix.lower() not in suffixes:
+            remedy = f"End the name in {' or '.join(suffixes)}."
+            raise InputError(
+                "the file type is not one that can be written", remedy, Place(str(path))
+            )
+        check_writable(path)
+
+
+def finish(result: Result, as_json: bool, out: Path | None = None) -> None:
+    """Print the result, and save it if `out` names a JSON file."""
+    saving = out is not None and out.suffix.lower() == ".json"
+    text = json.dumps(result.to_dict(), allow_nan=False) if as_json or saving else ""
+    print(text if as_json else result, flush=True)
+    if saving and out:
+        from kermack.formats.atomic import write_text
+
+        write_text(out, text + "\n")

@@ -1,0 +1,25 @@
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import kermack
+from kermack.cli import common
+
+
+def command(
+    file: common.File,
+    until: Annotated[float, typer.Option(metavar="T", help="The end time.")],
+    points: Annotated[int, typer.Option(metavar="N", help="The number of output times.")] = 201,
+    settings: common.Settings = None,
+    as_json: common.AsJson = False,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="Save as CSV or JSON.")] = None,
+) -> None:
+    """The deterministic course in time."""
+    common.check_destination(out, ".csv", ".json")
+    result = kermack.solve(common.load(file, settings), until, points=points)
+    common.finish(result, as_json, out)
+    if out and out.suffix.lower() == ".csv":
+        result.to_csv(out)

@@ -1,0 +1,1 @@
+"""Results in words. Each module has a describe(result), found by the result's topic."""

@@ -1,0 +1,17 @@
+from __future__ import annotations
+
+from kermack.analysis.threshold import Threshold
+from kermack.display import words
+from kermack.display.words import number
+
+
+def describe(result: Threshold) -> str:
+    name = result.parameter
+    if result.value is None:
+        head = f"There is no threshold in {name}."
+    else:
+        head = (
+            f"The threshold is {name} = {number(result.value, 7)}: infection can invade "
+            f"{result.spreads} it. Now {name} = {number(result.current, 7)}."
+        )
+    return words.blocks(words.paragraph(head), words.notes(result.notes))

@@ -1,0 +1,1 @@
+"""Scenario files, shipped examples and saved results."""

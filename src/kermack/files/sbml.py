@@ -1,0 +1,37 @@
+"""SBML files in and out."""
+
+from __future__ import annotations
+
+import os
+
+from kermack.errors import NotApplicable
+from kermack.formats.atomic import write_text
+from kermack.model.model import Model
+from kermack.scenario import Scenario, as_scenario
+
+
+def scenario_from_sbml(text: str, file: str) -> Scenario:
+    from kermack.model.sbml_import import read_sbml
+
+    statements, parameters, initial, title = read_sbml(text, file)
+    model = Model._from_statements(statements, parameters)
+    places = {f"initial.{name}": statements.places[name] for name in initial}
+    return Scenario._located(places, model, initial=initial, title=title)
+
+
+def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = None) -> str:
+    """A well-mixed scenario as SBML text, which is also written to `path` if one is given."""
+    from kermack.model.sbml_export import write_sbml
+
+    scenario = as_scenario(subject)
+    if scenario.population.kind != "well-mixed":
+        raise NotApplicable(
+            f"SBML has no form for a population of kind '{scenario.population.kind}'",
+            "Export the model in a well-mixed population.",
+        )
+    model = scenario.model
+    initial = dict(zip(model.compartments, scenario._system.initial.tolist(), strict=True))
+    text = write_sbml(model, scenario._parameters, scenario._values, initial, scenario.title)
+    if path is not None:
+        write_text(path, text)
+    return text

@@ -1,0 +1,130 @@
+"""TOML whose keys know their lines, so that errors can point at them."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kermack.errors import InputError, Place, unknown
+
+_KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s=.\[\]#"']+)"""
+_PATH = rf"{_KEY}(?:[ \t]*\.[ \t]*{_KEY})*"
+_LINE = re.compile(rf"\s*(?:\[\s*(?P<table>{_PATH})\s*\]|(?P<key>{_PATH})\s*=)")
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table of a scenario file. `folder` is where its relative paths start."""
+
+    name: str
+    entries: Mapping[str, Any]
+    places: Mapping[str, Place]
+    folder: Path
+
+    def where(self, key: str = "") -> Place:
+        path = ".".join(filter(None, [self.name, key]))
+        while path not in self.places:
+            path = path.rpartition(".")[0]
+        return self.places[path]
+
+    def read(self, allowed: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
+        """The entries, whose keys must be among `allowed` in any letter case."""
+        found: dict[str, Any] = {}
+        for written, value in self.entries.items():
+            key = written.strip().casefold().replace("-", "_")
+            if key not in allowed:
+                raise unknown("key", written, allowed, self.where(written))
+            if key in found:
+                raise InputError(f"'{key}' is given twice", "Keep one.", self.where(written))
+            found[key] = value
+        for key in required:
+            if key not in found:
+                table = f" under [{self.name}]" if self.name else " at the top of the file"
+                raise InputError(f"'{key}' is missing", f"Add it{table}.", self.where())
+        return found
+
+    def section(self, key: str, value: Any) -> Section:
+        if not isinstance(value, dict):
+            raise InputError(f"'{key}' must be a table", f"Write it as [{key}].", self.where(key))
+        return Section(".".join(filter(None, [self.name, key])), value, self.places, self.folder)
+
+
+def read_toml(text: str, file: str, folder: Path) -> Section:
+    lines = text.split("\n")
+    places = {"": Place(file)}
+    table: list[str] = []
+    in_text = False
+    for number, line in enumerate(lines, 1):
+        if not in_text and (found := _LINE.match(line)):
+            written = re.findall(_KEY, found["table"] or found["key"])
+            parts = [part.strip("\"'") for part in written]
+            if found["table"]:
+                table, parts = parts, []
+            for path in _spellings([*table, *parts]):
+                places.setdefault(path, Place(file, number, line))
+            lines[number - 1] = _with_quoted_keys(line, found)
+        in_text ^= bool((line.count('"""') + line.count("'''")) % 2)
+    try:
+        return Section("", tomllib.loads("\n".join(lines)), places, folder)
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(str(error), text.split("\n"), file) from None
+    except (RecursionError, ValueError):
+        cause = "a value is nested too deeply or has too many digits"
+        raise InputError(cause, "Simplify it.", Place(file)) from None
+
+
+def _spellings(parts: list[str]) -> set[str]:
+    """The key and its parents as written, and with the format's own words in lower case."""
+    paths = set()
+    for end in range(1, len(parts) + 1):
+        for folded in range(3):
+            path = [part.casefold() if k < folded else part for k, part in enumerate(parts[:end])]
+            if folded < 2 or path[0] == "population":
+                paths.add(".".join(path))
+    return paths
+
+
+def _with_quoted_keys(line: str, found: re.Match[str]) -> str:
+    """TOML wants quotes around a key such as β, which nobody remembers."""
+    key = found["key"]
+    if not key or key.isascii() or re.search("[\"']", key):
+        return line
+    quoted = ".".join(f'"{part.strip()}"' for part in key.split("."))
+    return line[: found.start("key")] + quoted + line[found.end("key") :]
+
+
+def _syntax_error(message: str, lines: list[str], file: str) -> InputError:
+    position = re.search(r" \(at line (\d+), column (\d+)\)$", message)
+    if position is None:
+        cause = message.removesuffix(" (at end of document)")
+        remedy = 'Check that each """ and each bracket is closed.'
+        return InputError(f"the file ends too early ({cause.lower()})", remedy, Place(file))
+    number, column = int(position[1]), int(position[2]) - 1
+    line = lines[number - 1]
+    value = line.partition("=")[2].partition("#")[0].strip()
+    cause = message[: position.start()]
+    if "overwrite" in cause or "twice" in cause:
+        cause, remedy = "this key is given twice", "Keep one."
+    elif "->" in line or re.match(r"\s*d\w+/dt", line):
+        remedy = 'Put the lines of the model between model = """ and """.'
+    elif "=" in line and not value:
+        cause, remedy = "the value is missing", "Give a number or an expression in quotes."
+    elif re.search("[“”‘’]", line):
+        remedy = 'Use straight quotes (") in place of curly ones.'
+    elif re.fullmatch(r"[-+]?[\d .]*\d[, ]\d[\d,. ]*", value):
+        remedy = "Write numbers with a decimal point and no thousands separator."
+    elif "\\" in line:
+        remedy = "In a path, write / in place of each backslash."
+    elif value and not re.search("[\"'\\[{]", value):
+        remedy = f'Put an expression or text in quotes: "{value}"'
+    else:
+        remedy = "Each line is key = value or a [table] heading; text needs quotes."
+    return InputError(
+        f"not valid TOML: {cause[0].lower()}{cause[1:]}",
+        remedy,
+        Place(file, number, line).at(column, column + 1),
+    )

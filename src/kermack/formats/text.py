@@ -1,0 +1,86 @@
+"""Files as people save them: compressed or not, in any common encoding."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import os
+import zlib
+
+from kermack.errors import InputError, Place
+
+MAX_FILE_BYTES = 2**30
+MAX_MODEL_BYTES = 2**26
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
+    """The file's content, unpacked if it is gzip. `limit` applies after unpacking."""
+    place = Place(str(path))
+    try:
+        with open(path, "rb") as file:
+            stream = gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            data = bytearray()
+            while len(data) <= limit and (chunk := stream.read(2**22)):
+                data += chunk
+    except FileNotFoundError:
+        raise InputError("no such file", "Check the name and the folder.", place) from None
+    except (OSError, EOFError, ValueError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read the file ({cause})", "Check the file.", place) from None
+    if len(data) > limit:
+        raise InputError(
+            f"the file holds more than the limit of {limit // 2**20:,} MiB",
+            "Check that it is the right file, or pass its content from Python.",
+            place,
+        )
+    return bytes(data)
+
+
+def decode(data: bytes, name: str = "") -> tuple[str, str | None]:
+    """The text with plain line ends, and a note if its encoding had to be guessed."""
+    encoding, note = _marked_encoding(data), None
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"the file is marked as {encoding} but is damaged at byte {error.start}",
+                "Save it again as UTF-8.",
+                Place(name),
+            ) from None
+        encoding = _legacy_encoding(data)
+        text = data.decode(encoding, errors="replace")
+        note = f"{name} is not UTF-8 and was read as {encoding}; check any accented names."
+    if "\0" in text:
+        raise InputError("this is not a text file", "Save it as UTF-8 text.", Place(name))
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff"), note
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:2000]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _legacy_encoding(data: bytes) -> str:
+    """Western European unless another code page reads clearly better."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(data[:200_000])
+    best = matches.best()
+    western = next((m for m in matches if "cp1252" in m.could_be_from_charset), None)
+    if best is None or (western is not None and western.chaos <= best.chaos + 0.05):
+        return "cp1252"
+    return best.encoding

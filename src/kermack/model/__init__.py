@@ -1,0 +1,1 @@
+"""What the disease does: grammar, flows, the roles of compartments, SBML."""

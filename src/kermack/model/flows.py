@@ -1,0 +1,107 @@
+"""The parts that a model is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import sympy
+from sympy import Expr
+
+from kermack.errors import Place
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Something that happens at a total `rate` and changes compartments by `changes`.
+
+    The first loss is the source and the first gain the target; others are side effects, such as
+    a count of cumulative cases. `rate` has all definitions written out.
+    """
+
+    changes: tuple[tuple[str, float], ...]
+    rate: Expr
+    place: Place = field(default=Place(), compare=False)
+
+    @classmethod
+    def between(cls, source: str | None, target: str | None, rate: Expr, place: Place) -> Flow:
+        ends = ((source, -1.0), (target, 1.0))
+        return cls(tuple((name, step) for name, step in ends if name), rate, place)
+
+    @property
+    def source(self) -> str | None:
+        return next((name for name, step in self.changes if step < 0), None)
+
+    @property
+    def target(self) -> str | None:
+        return next((name for name, step in self.changes if step > 0), None)
+
+    @property
+    def gains(self) -> list[str]:
+        return [name for name, step in self.changes if step > 0]
+
+    @property
+    def arrow(self) -> str:
+        def side(sign: int) -> str:
+            steps = [(name, sign * step) for name, step in self.changes if sign * step > 0]
+            return " + ".join(name if step == 1 else f"{step:g} {name}" for name, step in steps)
+
+        return f"{side(-1)} -> {side(1)}".strip()
+
+    def __str__(self) -> str:
+        return f"{self.arrow} : {self.rate}"
+
+
+@dataclass(frozen=True)
+class Event:
+    """When `trigger` turns true, compartments or parameters jump to new values after `delay`."""
+
+    name: str
+    trigger: Expr
+    assignments: tuple[tuple[str, Expr], ...]
+    delay: Expr = sympy.S.Zero
+    priority: Expr = sympy.S.Zero
+    fires_at_start: bool = False
+    persistent: bool = True
+    values_from_trigger_time: bool = True
+
+
+def net_changes(members: Iterable[tuple[str, float]]) -> tuple[tuple[str, float], ...]:
+    """`S + I -> 2 I` changes S by -1 and I by +1."""
+    net: dict[str, float] = {}
+    for name, step in members:
+        net[name] = net.get(name, 0.0) + step
+    return tuple((name, step) for name, step in net.items() if step)
+
+
+def reachable(start: Iterable[str], edges: Mapping[str, set[str]]) -> set[str]:
+    found = set(start)
+    frontier = list(found)
+    while frontier:
+        new = edges.get(frontier.pop(), set()) - found
+        found |= new
+        frontier.extend(new)
+    return found
+
+
+def graph(pairs: Iterable[tuple[str | None, str | None]]) -> dict[str, set[str]]:
+    edges: dict[str, set[str]] = {}
+    for start, end in pairs:
+        if start and end:
+            edges.setdefault(start, set()).add(end)
+    return edges
+
+
+def joined(compartments: Iterable[str], flows: Iterable[Flow]) -> list[tuple[str, ...]]:
+    """The compartments, grouped where flows carry people from one to another."""
+    compartments = list(compartments)
+    pairs = [(flow.source, flow.target) for flow in flows]
+    edges = graph(pairs + [(end, start) for start, end in pairs])
+    groups: list[tuple[str, ...]] = []
+    placed: set[str] = set()
+    for name in compartments:
+        if name not in placed:
+            members = reachable([name], edges)
+            placed |= members
+            groups.append(tuple(other for other in compartments if other in members))
+    return groups

@@ -1,0 +1,139 @@
+"""From a line of model text to a syntax tree. Nothing here gives names a meaning."""
+
+from __future__ import annotations
+
+import functools
+import re
+import unicodedata
+
+from lark import Lark, Token, Tree
+from lark.exceptions import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from kermack.errors import InputError, Place
+
+MAX_NESTING = 60
+MAX_LINE_LENGTH = 100_000
+
+_NAME = r"[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*"
+_GRAMMAR = rf"""
+?statement: side _ARROW side ":" expression    -> flow
+          | DERIVATIVE "=" expression          -> equation
+          | NAME "=" expression                -> definition
+side: (member ("+" member)*)?
+member: NUMBER? NAME
+
+?expression: conjunction ("or" conjunction)*
+?conjunction: negated ("and" negated)*
+?negated: comparison | "not" negated -> negation
+?comparison: sum (COMPARE sum)*
+?sum: product ((PLUS | MINUS) product)*
+?product: signed ((TIMES | OVER) signed)*
+?signed: power | (PLUS | MINUS) signed
+?power: atom | atom _POWER signed | atom SUPERSCRIPT -> superscript
+?atom: NUMBER -> number
+     | NAME -> name
+     | NAME "(" expression ("," expression)* ")" -> call
+     | "(" expression ")"
+     | "[" expression "]"
+
+DERIVATIVE.2: /(d\s*{_NAME}(\(t\))?\s*\/\s*dt|{_NAME}\s*'(\(t\))?)(?=\s*=)/
+NAME: /{_NAME}/
+NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?/
+SUPERSCRIPT: /⁻?[⁰¹²³⁴-⁹]+/
+COMPARE: "<=" | ">=" | "==" | "!=" | "<" | ">" | "≤" | "≥" | "≠"
+_ARROW: "->" | "→" | "⟶"
+_POWER: "^" | "**"
+PLUS: "+"
+MINUS: "-"
+TIMES: "*"
+OVER: "/"
+%ignore /\s+/
+"""
+
+# Signs as typeset in papers. Each maps to one character, so columns stay put.
+_TYPESET = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-")
+    | dict.fromkeys("·⋅×∗∙•", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | dict.fromkeys("′’", "'")
+    | dict.fromkeys("\u200b\u2061\ufeff", " ")
+)
+_FORMS = "Write a flow as 'S -> I : rate', an equation as 'dS/dt = ...', a definition as 'x = ...'."
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look alike: `β₁` is `β1`, and the micro sign is mu."""
+    return unicodedata.normalize("NFKC", name)
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(_NAME, text) is not None
+
+
+@functools.cache
+def _parser() -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", start=["statement", "expression"])
+
+
+def parse(place: Place, start: str) -> Tree[Token]:
+    """Parse the place's text as a "statement" or an "expression"."""
+    if len(place.text) > MAX_LINE_LENGTH:
+        raise InputError(
+            f"the line is longer than the limit of {MAX_LINE_LENGTH:,} characters",
+            "Split it with definitions.",
+            place,
+        )
+    text = place.text.partition("#")[0].translate(_TYPESET).rstrip()
+    if start == "statement":
+        text = text.rstrip(",;")  # displayed equations end in punctuation
+    try:
+        tree = _parser().parse(text, start=start)
+    except UnexpectedInput as error:
+        raise _syntax_error(error, text, place, start) from None
+    level, depth = [tree], 0
+    while level := [child for node in level for child in node.children if isinstance(child, Tree)]:
+        depth += 1
+        if depth > MAX_NESTING:
+            raise InputError(
+                f"the expression is nested deeper than the limit of {MAX_NESTING}",
+                "Remove brackets that are not needed.",
+                place,
+            )
+    return tree
+
+
+def _syntax_error(error: UnexpectedInput, text: str, place: Place, start: str) -> InputError:
+    if isinstance(error, UnexpectedToken) and error.token.type == "$END":
+        end = place.at(len(text), len(text) + 1)
+        if text.count("(") > text.count(")"):
+            return InputError("a bracket is never closed", "Add the missing ')'.", end)
+        complete = "Complete the expression." if start == "expression" else _FORMS
+        return InputError("the line ends too early", complete, end)
+    column = error.pos_in_stream or 0
+    found = text[column] if isinstance(error, UnexpectedCharacters) else str(error.token)  # type: ignore[attr-defined]
+    before = text[:column].rstrip()
+    in_expression = start == "expression" or ":" in before or "=" in before
+    if in_expression and re.search(r"[\w)\]]$", before) and re.match(r"[\w(\[]", found):
+        return InputError(
+            f"an operator is missing before '{found}'",
+            f"Write each product with '*': {_with_times(text.strip())[:200]}",
+            place.at(column, column + len(found)),
+        )
+    if found == "," and re.match(r"[0-9],[0-9]", text[max(column - 1, 0) :]):
+        remedy = "Write numbers with a decimal point and no thousands separator."
+    elif found == ")" and text.count(")") > text.count("("):
+        remedy = "Remove it, or add the missing '('."
+    elif in_expression:
+        remedy = "An expression holds numbers, names, + - * / ^, comparisons and functions."
+    else:
+        remedy = _FORMS
+    return InputError(f"unexpected {found!r}", remedy, place.at(column, column + len(found)))
+
+
+def _with_times(text: str) -> str:
+    split = re.match(r".*?[:=]\s*", text)
+    head = split.group() if split else ""
+    body = re.sub(r"(?<=[\w)])\s+(?=[\w(])", "*", text[len(head) :])
+    body = re.sub(r"\*(and|or|not)\*", r" \1 ", body)
+    body = re.sub(r"(?<![\w.])([0-9.]+)(?![eE][-+]?[0-9])(?=[^\W\d]|\()", r"\1*", body)
+    return head + re.sub(r"\)(?=[\w(])", ")*", body)

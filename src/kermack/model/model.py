@@ -1,0 +1,232 @@
+"""The disease model: compartments, flows and parameters, with no population yet."""
+
+from __future__ import annotations
+
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from kermack.errors import InputError, Place, listing, unknown
+from kermack.model.codegen import Compiled, evaluate
+from kermack.model.cohort import Cohort, find_cohort
+from kermack.model.expressions import check_size
+from kermack.model.flows import Flow, joined
+from kermack.model.functions import TIME
+from kermack.model.grammar import canonical
+from kermack.model.kinetics import Kinetics
+from kermack.model.pairing import pair_terms
+from kermack.model.parameters import Parameters, in_order, names_in
+from kermack.model.per_case import with_drivers_marked
+from kermack.model.roles import Roles, find_roles
+from kermack.model.schedule import Schedule
+from kermack.model.statements import MAX_COMPARTMENTS, Statements, read_statements, too_large
+
+_N = sympy.Symbol("N")
+
+
+class Model:
+    """A disease, written as flows (`S -> I : beta*S*I/N`), equations and definitions.
+
+    `parameters` holds numbers or expressions of other parameters. `infected` (compartments) and
+    `new_infections` (flows such as "S -> E", or their rates) override what the structure says.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        infected: Sequence[str] | None = None,
+        new_infections: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(text, str):
+            raise InputError("the model is not text", "Give its lines as one string.")
+        given = Parameters(parameters or {})
+        self._assemble(read_statements(text, given, Place()), given, infected, new_infections)
+        self.text: str | None = text
+
+    @classmethod
+    def _from_statements(
+        cls,
+        statements: Statements,
+        parameters: Parameters,
+        *,
+        text: str | None = None,
+        infected: Sequence[str] | None = None,
+        new_infections: Sequence[str] | None = None,
+        origin: Mapping[str, Place] | None = None,
+    ) -> Model:
+        model = cls.__new__(cls)
+        model._assemble(statements, parameters, infected, new_infections, origin)
+        model.text = text
+        return model
+
+    def _assemble(
+        self,
+        written: Statements,
+        parameters: Parameters,
+        infected: Sequence[str] | None,
+        new_infections: Sequence[str] | None,
+        origin: Mapping[str, Place] | None = None,
+    ) -> None:
+        self.parameters, self.written = parameters, written
+        self.compartments = tuple(written.compartments)
+        self.states = tuple(sympy.Symbol(name) for name in self.compartments)
+        self._origin = dict(origin or {})
+        if len(self.compartments) > MAX_COMPARTMENTS:
+            place = Place(written.places[self.compartments[0]].file)
+            raise too_large(f"{len(self.compartments):,} compartments", MAX_COMPARTMENTS, place)
+
+        definitions = _written_out(written)
+        automatic = "N" in written.places and "N" not in {*self.compartments, *written.definitions}
+        totals = {_N: sympy.Add(*self.states)} if automatic and "N" not in parameters else {}
+        equations = {name: rhs.xreplace(definitions) for name, rhs in written.equations.items()}
+        flows = [replace(flow, rate=flow.rate.xreplace(definitions)) for flow in written.flows]
+        for name, rhs in equations.items():
+            check_size(rhs, written.places[name])
+        if equations:
+            flows += pair_terms(equations, written.places, set(self.states), totals, self._covers)
+        if totals:
+            _check_one_population(self.compartments, flows, written.places["N"])
+
+        def full(expression: Expr) -> Expr:
+            return expression.xreplace(definitions).xreplace(totals)
+
+        self.flows = tuple(replace(flow, rate=flow.rate.xreplace(totals)) for flow in flows)
+        for flow in self.flows:
+            _check_rate(flow)
+        self.definitions = {name: full(sympy.Symbol(name)) for name in written.definitions}
+        self.definitions |= {symbol.name: total for symbol, total in totals.items()}
+        self.outputs = {name: full(value) for name, value in written.outputs.items()}
+        self.events = tuple(
+            replace(
+                event,
+                trigger=full(event.trigger),
+                delay=full(event.delay),
+                priority=full(event.priority),
+                assignments=tuple((name, full(value)) for name, value in event.assignments),
+            )
+            for event in written.events
+        )
+        self._infected = self._names(infected, "infected")
+        self._new_infections = self._names(new_infections, "new_infections")
+        if self._infected is not None:
+            self._infected = [
+                self.compartment(n, self._origin.get("infected")) for n in infected or ()
+            ]
+        if infected is not None or new_infections is not None:
+            _ = self.roles  # a wrong override is an error now, not at the first question
+
+    def _names(self, given: Any, key: str) -> list[str] | None:
+        if given is None:
+            return None
+        if isinstance(given, list | tuple) and given and all(isinstance(n, str) for n in given):
+            return list(given)
+        example = '["E", "I"]' if key == "infected" else '["S -> E"]'
+        raise InputError(
+            f"{key} must be a list of text", f"Write {key} = {example}.", self._origin.get(key)
+        )
+
+    def _covers(self, loss: Expr, gain: Expr) -> bool:
+        """Whether `gain` is a share of `loss`: made of the same rates, and no larger."""
+        loss, gain = self.parameters.written_out(loss), self.parameters.written_out(gain)
+        rates = [names_in(term) for term in sympy.Add.make_args(sympy.expand_mul(loss))]
+        related = any(
+            rate <= names_in(gain) and (rate or gain.is_number or loss.is_number) for rate in rates
+        )
+        if not related:
+            return False
+        numbers = {n: v if isinstance(v, float) else 0.1 for n, v in self.parameters.items()}
+        return bool(evaluate(gain, numbers) <= evaluate(loss, numbers) * (1 + 1e-12))
+
+    def compartment(self, name: str, place: Place | None = None) -> str:
+        """The model's own spelling of a compartment's name."""
+        if canonical(name) not in self.compartments:
+            raise unknown("compartment", name, self.compartments, place)
+        return canonical(name)
+
+    @cached_property
+    def roles(self) -> Roles:
+        """Which compartments are infected and susceptible, and which flows are new infections."""
+        return find_roles(self, self._infected, self._new_infections, self._origin)
+
+    @cached_property
+    def kinetics(self) -> Kinetics:
+        return Kinetics(self.compartments, self.flows, list(self.parameters))
+
+    @cached_property
+    def cohort(self) -> Cohort:
+        return find_cohort(self)
+
+    @cached_property
+    def per_case(self) -> Compiled:
+        """Slopes of the rates by the infected. Its state is a zero for each, then the real state."""
+        marks = {sympy.Symbol(name): sympy.Dummy() for name in self.roles.infected}
+        rates = [with_drivers_marked(f.rate, frozenset(self.states), marks) for f in self.flows]
+        parameters = [sympy.Symbol(name) for name in self.parameters]
+        return Compiled(rates, [*marks.values(), *self.states], parameters, derivatives=True)
+
+    @cached_property
+    def output_values(self) -> Compiled:
+        return self.kinetics.compile(list(self.outputs.values()))
+
+    @cached_property
+    def state_switches(self) -> Compiled:
+        return self.kinetics.compile(self.schedule.state_steps)
+
+    @cached_property
+    def equations(self) -> dict[str, Expr]:
+        """The right-hand side for each compartment."""
+        terms: dict[str, list[Expr]] = {name: [] for name in self.compartments}
+        for flow in self.flows:
+            for name, step in flow.changes:
+                terms[name].append(sympy.Rational(repr(step)) * flow.rate)
+        return {name: sympy.Add(*parts) for name, parts in terms.items()}
+
+    @cached_property
+    def schedule(self) -> Schedule:
+        expressions = [flow.rate for flow in self.flows] + [event.trigger for event in self.events]
+        return Schedule(expressions, set(self.states))
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return bool(self.events) or any(flow.rate.has(TIME) for flow in self.flows)
+
+    def __repr__(self) -> str:
+        return "\n".join(str(flow) for flow in self.flows)
+
+
+def _written_out(written: Statements) -> dict[Expr, Expr]:
+    needs = {name: names_in(value) for name, value in written.definitions.items()}
+    definitions: dict[Expr, Expr] = {}
+    for name in in_order(needs, written.places):
+        value = written.definitions[name].xreplace(definitions)
+        check_size(value, written.places[name])
+        definitions[sympy.Symbol(name)] = value
+    return definitions
+
+
+def _check_rate(flow: Flow) -> None:
+    check_size(flow.rate, flow.place)
+    if flow.rate.has(sympy.zoo, sympy.nan, sympy.oo, sympy.I):
+        raise InputError(
+            "with its definitions written out, this rate is not a finite real number",
+            "Look for a division by zero or the root of a negative number.",
+            flow.place,
+        )
+
+
+def _check_one_population(compartments: Sequence[str], flows: list[Flow], place: Place) -> None:
+    groups = joined(compartments, flows)
+    if len(groups) > 1:
+        apart = listing(["{" + listing(group) + "}" for group in groups], 4)
+        raise InputError(
+            f"N is not defined, and no flows join {apart} into one population",
+            f"Define it in the model, for example: N = {' + '.join(max(groups, key=len)[:20])}",
+            place,
+        )

@@ -1,0 +1,99 @@
+"""A model as rules for individuals, for the populations that need to know who meets whom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import sympy
+from sympy import Expr
+
+from kermack.errors import NotApplicable
+from kermack.model.flows import Flow
+from kermack.model.functions import If
+from kermack.model.terms import split_terms
+
+if TYPE_CHECKING:
+    from kermack.model.model import Model
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Part of a flow, with total rate `coefficient * [actor] * [partner] / sum(over)`.
+
+    The actor is the one who moves (the flow's source) or, for births and shedding, the one who
+    produces. Without a partner it happens by itself; without an actor it is a constant inflow.
+    The coefficient depends only on parameters and time.
+    """
+
+    flow: int
+    source: str | None
+    target: str | None
+    coefficient: Expr
+    actor: str | None
+    partner: str | None = None
+    over: tuple[str, ...] = ()
+
+
+def individual_rules(model: Model, population: str) -> list[Rule]:
+    """The model's rules. A rate of any other form is refused in the name of `population`."""
+    states = frozenset(model.states)
+    merged: dict[tuple[int, str | None, str | None, tuple[str, ...]], Expr] = {}
+    for index, flow in enumerate(model.flows):
+        for term in _terms(flow.rate, states):
+            coefficient, varying = term.as_independent(*states, as_Add=False)
+            key = (index, *_form(varying, flow, model, population))
+            merged[key] = merged.get(key, sympy.S.Zero) + coefficient
+    return [
+        Rule(index, model.flows[index].source, model.flows[index].target, coefficient, *form)
+        for (index, *form), coefficient in merged.items()
+        if coefficient != 0
+    ]
+
+
+def _terms(rate: Expr, states: frozenset[Expr]) -> list[Expr]:
+    """Terms in which no switch in time hides a compartment."""
+    terms = []
+    for term in split_terms(rate, states):
+        for factor in sympy.Mul.make_args(term):
+            switches = isinstance(factor, If) and not factor.args[0].free_symbols & states
+            if switches and factor.free_symbols & states:
+                condition, then, otherwise = factor.args
+                for gate, branch in ((If(condition, 1, 0), then), (If(condition, 0, 1), otherwise)):
+                    if branch != 0:
+                        terms += _terms(sympy.Mul(term / factor, gate, branch), states)
+                break
+        else:
+            terms.append(term)
+    return terms
+
+
+def _form(
+    varying: Expr, flow: Flow, model: Model, population: str
+) -> tuple[str | None, str | None, tuple[str, ...]]:
+    people: list[str] = []
+    over: tuple[str, ...] = ()
+    fits = True
+    for factor in sympy.Mul.make_args(varying):
+        base, exponent = factor.as_base_exp()
+        members = set(sympy.Add.make_args(base))
+        if base in model.states and exponent in (1, 2):
+            people += [base.name] * int(exponent)
+        elif exponent == -1 and members <= set(model.states) and not over:
+            over = tuple(state.name for state in model.states if state in members)
+        elif factor != 1:
+            fits = False
+    if flow.source in people:
+        people.sort(key=lambda name: name != flow.source)
+    elif flow.source:
+        fits = False
+    if not fits or len(people) > 2 or (over and len(people) < 2):
+        raise NotApplicable(
+            f"{population} cannot carry the flow {flow.arrow}: its rate, {flow.rate}, is not "
+            "linear in its source and in the infectious",
+            "Write it as a sum of terms such as gamma*I and beta*S*I/N, or use a well-mixed "
+            "population.",
+            flow.place,
+        )
+    actor, partner = (*people, None, None)[:2]
+    return actor, partner, over

@@ -1,0 +1,121 @@
+"""Model text as compartments, flows, equations and definitions."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+import sympy
+from sympy import Expr
+
+from kermack.errors import InputError, Place
+from kermack.model.expressions import build
+from kermack.model.flows import Event, Flow, net_changes
+from kermack.model.grammar import canonical, parse
+
+MAX_COMPARTMENTS = 2_000
+MAX_STATEMENTS = 20_000
+
+
+@dataclass
+class Statements:
+    """A model as written, in text or in SBML. Its expressions still use the definitions."""
+
+    compartments: list[str] = field(default_factory=list)
+    flows: list[Flow] = field(default_factory=list)
+    equations: dict[str, Expr] = field(default_factory=dict)
+    definitions: dict[str, Expr] = field(default_factory=dict)
+    events: list[Event] = field(default_factory=list)
+    outputs: dict[str, Expr] = field(default_factory=dict)  # reported beside the compartments
+    places: dict[str, Place] = field(default_factory=dict)
+    allows_negative_rates: bool = False
+
+
+def read_statements(text: str, parameters: Collection[str], origin: Place) -> Statements:
+    """`origin` gives the file, and the line of it on which the text starts."""
+    lines = [
+        Place(origin.file, (origin.line or 1) + offset, line)
+        for offset, line in enumerate(text.replace("\r\n", "\n").split("\n"))
+        if line.partition("#")[0].strip()
+    ]
+    if len(lines) > MAX_STATEMENTS:
+        raise too_large(f"{len(lines):,} statements", MAX_STATEMENTS, origin)
+    trees: list[Any] = [parse(place, "statement") for place in lines]
+    roles: dict[str, str] = dict.fromkeys(parameters, "a parameter")
+    found = Statements()
+    for tree, place in zip(trees, lines, strict=True):
+        for name, role in _declared(tree):
+            if name in roles and not role == roles[name] == "a compartment":
+                _refuse_second_use(name, roles[name], role, place)
+            roles[name] = role
+            found.places.setdefault(name, place)
+    found.compartments = [name for name, role in roles.items() if role.startswith("a compartment")]
+    if not found.compartments:
+        raise InputError(
+            "the model has no flows or equations", "Write one, such as 'I -> R : gamma*I'.", origin
+        )
+    names = {*roles, "N"}
+    for tree, place in zip(trees, lines, strict=True):
+        value = build(tree.children[-1], names, place)
+        if tree.data == "flow":
+            found.flows.append(_flow(tree, value, place))
+        else:
+            table = found.equations if tree.data == "equation" else found.definitions
+            table[_declared(tree)[0][0]] = value
+        if "N" not in roles and value.has(sympy.Symbol("N")):
+            found.places.setdefault("N", place)
+    return found
+
+
+def too_large(what: str, limit: int, place: Place) -> InputError:
+    return InputError(
+        f"the model has {what}, above the limit of {limit:,}",
+        "Write the disease once, and let a population of patches or groups repeat it.",
+        place,
+    )
+
+
+def _declared(tree: Any) -> list[tuple[str, str]]:
+    if tree.data == "flow":
+        members = [member for side in tree.children[:2] for member in side.children]
+        return [(canonical(member.children[-1]), "a compartment") for member in members]
+    head = str(tree.children[0])
+    if tree.data == "definition":
+        return [(canonical(head), "a definition")]
+    head = head.replace("(t)", "")
+    name = head.partition("'")[0] if "'" in head else re.sub(r"^d|/\s*dt$", "", head)
+    return [(canonical(name.strip()), "a compartment with an equation")]
+
+
+def _refuse_second_use(name: str, first: str, second: str, place: Place) -> None:
+    if first == second:
+        raise InputError(f"'{name}' is given twice", "Keep one of the two lines.", place)
+    if first.startswith("a compartment") and second.startswith("a compartment"):
+        raise InputError(
+            f"'{name}' has both an equation and flows",
+            "An equation gives the whole change of its compartment: use one form for it.",
+            place,
+        )
+    raise InputError(
+        f"'{name}' is both {first} and {second}",
+        "Rename one of them. Starting values belong under [initial].",
+        place,
+    )
+
+
+def _flow(tree: Any, rate: Expr, place: Place) -> Flow:
+    changes = net_changes(
+        (canonical(member.children[-1]), sign * float(count[0] if count else 1))
+        for sign, side in zip((-1, 1), tree.children, strict=False)
+        for member in side.children
+        for count in [member.children[:-1]]
+    )
+    if not changes or any(abs(step) > 1e15 for _, step in changes):
+        raise InputError(
+            "this flow changes nothing, or changes it by an absurd amount",
+            "Name where it starts and where it ends, as in 'S -> I'.",
+            place,
+        )
+    return Flow(changes, rate, place)

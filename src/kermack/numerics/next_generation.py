@@ -1,0 +1,99 @@
+"""The next-generation matrix K = F V⁻¹ and its leading eigenvalue."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from kermack.numerics.matrix import Matrix
+from kermack.numerics.spectrum import growth_rate, leading_pair
+
+
+class NextGeneration:
+    """Near a state without infection, the infected states obey x' = (F - V) x."""
+
+    def __init__(self, f: Matrix, v: Matrix) -> None:
+        self.f, self.v = f, v
+        self.size = f.shape[0]
+
+    @cached_property
+    def stay(self) -> Any:
+        """Applies V⁻¹: from where infections start to the time spent in each state."""
+        return self.v.solver()
+
+    @cached_property
+    def k(self) -> Any:
+        """An array if small, else an operator."""
+        if self.f.is_small:
+            return self.f.dense() @ self.stay(np.eye(self.size))
+        return LinearOperator(self.f.shape, lambda x: self.f @ self.stay(x), dtype=float)
+
+    @cached_property
+    def _right(self) -> tuple[float, np.ndarray]:
+        return leading_pair(self.k)
+
+    @property
+    def radius(self) -> float:
+        return max(self._right[0], 0.0)
+
+    @property
+    def right(self) -> np.ndarray:
+        """How new infections come to be shared among the states."""
+        return self._right[1]
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        """How much a new infection in each state adds to later generations."""
+        if self.f.is_small:
+            return leading_pair(self.k.T)[1]
+        solve, f = self.v.T.solver(), self.f.T
+        return leading_pair(LinearOperator(f.shape, lambda x: solve(f @ x), dtype=float))[1]
+
+    @cached_property
+    def growth_rate(self) -> float:
+        return growth_rate(self.f - self.v)
+
+    def first_order(self, changed: NextGeneration) -> float:
+        """The radius for slightly changed F and V, exact to first order in the change."""
+        occupancy = self.stay(self.right)
+        return float(self.left @ (changed.f @ occupancy) / (self.left @ (changed.v @ occupancy)))
+
+    def cycles(self) -> list[tuple[np.ndarray, float]]:
+        """The sets of states that sustain infection by themselves, each with its own radius."""
+        found = []
+        for block in (abs(self.f) + abs(self.v)).irreducible_blocks():
+            if len(block) == self.size:
+                return [(block, self.radius)]
+            part = NextGeneration(self.f.block(block, block), self.v.block(block, block))
+            if np.any(abs(part.f) @ np.ones(len(block))):
+                found.append((block, part.radius))
+        return found
+
+    @property
+    def is_finite(self) -> bool:
+        ones = np.ones(self.size)
+        return bool(np.isfinite(abs(self.f) @ ones + abs(self.v) @ ones).all())
+
+    @property
+    def f_is_nonnegative(self) -> bool:
+        if self.f.is_small:
+            f = self.f.dense()
+            return bool(f.min() >= -1e-12 * np.abs(f).max())
+        return bool((self.f @ np.ones(self.size)).min() >= 0 and self.f.direct.min() >= -1e-14)
+
+    @property
+    def v_is_m_matrix(self) -> bool:
+        """No positive entry off the diagonal, and every infection ends."""
+        ones = np.ones(self.size)
+        v = Matrix(self.v.dense()) if self.v.is_small else Matrix(self.v.direct)
+        off_diagonal = (abs(v) @ ones + v @ ones) / 2 - np.maximum(v.diagonal(), 0)
+        if np.any(off_diagonal > 1e-12 * (abs(v) @ ones)):
+            return False
+        try:
+            times = self.stay(ones)
+        except np.linalg.LinAlgError:
+            return False
+        return bool(times.min() > 0 and (abs(self.v) @ times).max() < 1e14)

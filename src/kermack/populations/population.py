@@ -1,0 +1,79 @@
+"""What a kind of population has to supply."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from kermack.errors import InputError, Place
+from kermack.model.model import Model
+from kermack.model.parameters import Values
+from kermack.system.system import System
+
+REST = "rest"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a population needs to build its system or its process.
+
+    `initial` holds what the user gave for each compartment: a number, an expression, "rest" or a
+    table. `where` finds the line of a key such as "initial.S" or "population.within".
+    """
+
+    model: Model
+    values: Values
+    initial: Mapping[str, Any]
+    places: Mapping[str, Place] = field(default_factory=dict)
+
+    def where(self, key: str) -> Place | None:
+        while key and key not in self.places:
+            key = key.rpartition(".")[0]
+        return self.places.get(key)
+
+    def initial_number(self, name: str) -> Any:
+        """The starting value of a compartment that was given as a number or an expression."""
+        given = self.initial.get(name, 0.0)
+        return self.values.number(
+            given, f"the initial value of {name}", self.where(f"initial.{name}")
+        )
+
+    def rest(self) -> str | None:
+        """The compartment that takes whoever remains."""
+        names = [name for name, given in self.initial.items() if is_rest(given)]
+        if len(names) > 1:
+            raise InputError(
+                f'{names[0]} and {names[1]} are both "rest"',
+                "Give a number for one of them.",
+                self.where(f"initial.{names[1]}"),
+            )
+        return names[0] if names else None
+
+
+def is_rest(given: Any) -> bool:
+    return isinstance(given, str) and given.strip().casefold() == REST
+
+
+class Population(ABC):
+    """Who meets whom. It holds no model, so one population serves any number of diseases.
+
+    Its numbers may be expressions of the parameters. They are evaluated in `_system`, which
+    sweeps call thousands of times, so whatever does not depend on them is prepared once.
+    """
+
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def _system(self, setting: Setting) -> System: ...
+
+    def _spread(self, name: str, table: Any, place: Place) -> np.ndarray:
+        """A parameter that is given by patch or group, as an array."""
+        raise InputError(
+            f"parameter '{name}' is not a number or an expression",
+            "Only patches and groups take a list, a table or a file as a parameter.",
+            place,
+        )

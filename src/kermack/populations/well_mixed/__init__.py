@@ -1,0 +1,1 @@
+"""Everyone meets everyone: the model's own equations."""

@@ -1,0 +1,60 @@
+"""What every result can do: turn into JSON, print as words and draw itself."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Result:
+    """Subclasses are frozen dataclasses (with `repr=False`) that name their `topic`.
+
+    The display layer sits above them, so it is looked up by topic when it is first needed:
+    `display/text/<topic>.py` has `describe(result)`, `display/figures/<topic>.py` has
+    `draw(result, ax)`.
+    """
+
+    topic: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it."""
+        raise NotImplementedError
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
+        """Draw the result with Matplotlib."""
+        return _display(f"figures.{self.topic}").draw(self, ax, **options)
+
+    def __repr__(self) -> str:
+        return str(_display(f"text.{self.topic}").describe(self))
+
+    def _repr_html_(self) -> str:
+        return str(_display("notebook").render(self))
+
+
+def _display(module: str) -> Any:
+    return importlib.import_module(f"kermack.display.{module}")
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON data. Numbers that are not finite become None."""
+    if value is None or isinstance(value, str | bool | int):
+        return value
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, complex):
+        return {"re": plain(value.real), "im": plain(value.imag)}
+    if isinstance(value, np.ndarray | np.generic):
+        finite = value.dtype.kind == "f" and np.isfinite(value).all()
+        return value.tolist() if finite else plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.to_dict()

@@ -1,0 +1,142 @@
+"""A disease in a population, with its starting state: what every question is asked of."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import InputError, NotApplicable, Place
+from kermack.model.model import Model
+from kermack.model.parameters import Values
+from kermack.populations.population import Population, Setting
+from kermack.populations.well_mixed.population import WellMixed
+from kermack.system.system import System
+
+
+class Scenario:
+    """A model, a population (well mixed if none is given) and the initial values.
+
+    `initial` gives counts or fractions by compartment; missing ones are 0. `parameters` replaces
+    values of the model's. `disease_free` gives, in the same form as `initial`, the state at
+    which to take R0, in place of the one that is found from the initial state.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        population: Population | None = None,
+        *,
+        initial: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        disease_free: Mapping[str, Any] | None = None,
+        title: str = "",
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"a scenario needs a Model, not {type(model).__name__}",
+                "Use kermack.Model(text, parameters), or kermack.load(path) for a file.",
+            )
+        if not isinstance(population, Population | None):
+            raise InputError(
+                f"{type(population).__name__} is not a population",
+                "Pass one such as kermack.Patches(...), and initial values as initial={...}.",
+            )
+        self.model, self.population, self.title = model, population or WellMixed(), title
+        self.initial = self._by_compartment(initial or {}, "initial")
+        self._disease_free = disease_free and self._by_compartment(disease_free, "disease_free")
+        self._parameters = model.parameters.updated(parameters or {})
+        self._changes = dict(parameters or {})
+        self._evaluate(Values())
+
+    # A scenario from a file knows its text and the line of each key.
+    _places: Mapping[str, Place] = {}
+    _source: str | None = None
+    _notes: tuple[str, ...] = ()
+
+    @classmethod
+    def _located(cls, places: Mapping[str, Place], *arguments: Any, **options: Any) -> Scenario:
+        scenario = cls.__new__(cls)
+        scenario._places = places
+        cls.__init__(scenario, *arguments, **options)
+        return scenario
+
+    def _by_compartment(self, given: Mapping[str, Any], key: str) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            raise InputError(f"{key} must give a value for each compartment by name")
+        return {
+            self.model.compartment(str(name), self._places.get(f"{key}.{name}")): value
+            for name, value in given.items()
+        }
+
+    def _evaluate(self, known: Values) -> None:
+        self._values = self._parameters.evaluated(self.population._spread, known)
+        if not self.model.written.allows_negative_rates:
+            self.model.kinetics.check_signs(self._values, self._parameters.places)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value: a float, or an array over patches or groups."""
+        return dict(self._values)
+
+    def with_parameters(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
+        """A copy with other parameter values. Parameters computed from these follow."""
+        changes = {self._parameters.known(k): v for k, v in {**(changes or {}), **more}.items()}
+        new = copy.copy(self)
+        new._parameters = self._parameters.updated(changes)
+        new._changes = self._changes | changes
+        affected = new._parameters.affected_by(set(changes))
+        new._evaluate(Values({k: v for k, v in self._values.items() if k not in affected}))
+        return new
+
+    def with_initial(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
+        """A copy with other initial values for some compartments."""
+        changes = self._by_compartment({**(changes or {}), **more}, "")
+        new = copy.copy(self)
+        new.initial = self.initial | changes
+        new._changes = self._changes | changes
+        new._places = {
+            k: p for k, p in self._places.items() if k.removeprefix("initial.") not in changes
+        }
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies and pickles build their own system."""
+        return {k: v for k, v in self.__dict__.items() if k not in ("_system", "_process")}
+
+    @property
+    def _setting(self) -> Setting:
+        return Setting(self.model, self._values, self.initial, self._places)
+
+    @cached_property
+    def _system(self) -> System:
+        system = self.population._system(self._setting)
+        system.notes = (*self._notes, *system.notes)
+        if self._disease_free:
+            places = {
+                key.replace("disease_free", "initial", 1): place
+                for key, place in self._places.items()
+                if not key.startswith("initial")
+            }
+            given = self.population._system(
+                Setting(self.model, self._values, self._disease_free, places)
+            )
+            if np.any(given.initial[given.infected]) or given.size != system.size:
+                raise NotApplicable(
+                    "the given disease-free state holds infected people",
+                    "Give only uninfected compartments.",
+                    self._places.get("disease_free"),
+                )
+            system.given_disease_free = given.initial
+        return system
+
+    def __repr__(self) -> str:
+        name = f"{self.title}: " if self.title else ""
+        return f"<Scenario {name}{', '.join(self.model.compartments)}; {self.population.kind}>"
+
+
+def as_scenario(subject: Scenario | Model) -> Scenario:
+    return subject if isinstance(subject, Scenario) else Scenario(subject)

@@ -1,0 +1,1 @@
+"""What a population builds for the analyses to work on."""

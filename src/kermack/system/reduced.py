@@ -1,0 +1,140 @@
+"""A system in independent coordinates: without tallies, and with its conserved totals fixed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy import sparse
+
+from kermack.numerics import spectrum
+from kermack.numerics.matrix import DENSE_UP_TO, Matrix
+from kermack.system.system import System
+
+
+class Reduced:
+    """Coordinates `y = x[free]` on the set of states that share their totals with `anchor`."""
+
+    def __init__(self, system: System, t: float, anchor: np.ndarray) -> None:
+        self.system, self.t, self.anchor = system, t, anchor
+        # Totals are best spent on large uninfected states: the infected then stay exact.
+        preference = np.abs(anchor) + 1e-300
+        preference[system.infected] *= 1e-30
+        self.pivots, laws = _solved_for(system.conserved(t), preference)
+        kept = np.ones(system.size, dtype=bool)
+        kept[self.pivots] = kept[system.tallies] = False
+        self.free = np.flatnonzero(kept)
+        self._laws = laws[:, self.free]
+        self._totals = laws @ anchor
+
+    def expand(self, y: np.ndarray) -> np.ndarray:
+        x = self.anchor.copy()
+        x[self.free] = y
+        x[self.pivots] = self._totals - self._laws @ y
+        return x
+
+    def residual(self, y: np.ndarray) -> np.ndarray:
+        return self.system.rhs(self.t, self.expand(y))[self.free]
+
+    def jacobian(self, x: np.ndarray) -> Matrix:
+        """At the full state `x`."""
+        full = self.system.jacobian(self.t, x)
+        if full.is_small:
+            rows = full.dense()[self.free]
+            return Matrix(rows[:, self.free] - rows[:, self.pivots] @ self._laws)
+        own = full.block(self.free, self.free)
+        if not len(self.pivots):
+            return own
+        through = full.block(self.free, self.pivots)
+        if len(self.pivots) > 32:  # many totals, each over few states
+            return own - through.times(self._laws)
+        empty = sparse.csr_array(own.shape)
+        return own + Matrix(empty, sparse.csr_array(-through.dense()), self._laws)
+
+    def eigenvalues(self, x: np.ndarray) -> np.ndarray:
+        """Rightmost first. Real parts that are zero but for rounding are exactly zero."""
+        jacobian = self.jacobian(x)
+        if not len(self.free) or not np.isfinite(jacobian @ np.ones(len(self.free))).all():
+            return np.empty(0, dtype=complex)
+        values = spectrum.eigenvalues(jacobian)
+        scale = max(np.abs(values).max(), np.abs(jacobian.diagonal()).max())
+        values.real[np.abs(values.real) < (1e-12 if jacobian.is_small else 1e-9) * scale] = 0.0
+        return values
+
+    def newton(self, x: np.ndarray, avoid: list[np.ndarray] | None = None) -> np.ndarray | None:
+        """The feasible equilibrium that Newton's method reaches from `x`, if any.
+
+        Known equilibria in `avoid` are deflated (Farrell, Birkisson and Funke 2015).
+        """
+        y = x[self.free]
+        for _ in range(80):
+            x = self.expand(y)
+            try:
+                step = -self.jacobian(x).solver()(self.residual(y))
+            except np.linalg.LinAlgError:
+                return None
+            if not np.isfinite(step).all():
+                return None
+            size = np.abs(y) + 1e-9 * np.abs(x).max()
+            if np.all(np.abs(step) <= 1e-9 * size):
+                return self._polished(y + step)
+            slope = 0.0
+            for known in avoid or []:
+                weights = 1 / (size + np.abs(known[self.free]))
+                gap = (y - known[self.free]) * weights
+                distance = max(float(gap @ gap), 1e-300)
+                slope -= 2 * float(gap @ (step * weights)) / (distance * (1 + distance))
+            y = self._inside(y, step / (1 - slope) if slope != 1 else step)
+        return None
+
+    def _inside(self, y: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Take the step, but let no state fall by more than 99%."""
+        new = np.maximum(y + step, 0.01 * y)
+        before, after = self.expand(y)[self.pivots], self.expand(new)[self.pivots]
+        falling = (after < 0.01 * before) & (before > 0)
+        if falling.any():
+            new = y + (new - y) * np.min(0.99 * before[falling] / (before - after)[falling])
+        return new
+
+    def _polished(self, y: np.ndarray) -> np.ndarray | None:
+        x = self.expand(y)
+        scale = np.abs(x).max()
+        if x.min() < -1e-12 * scale:
+            return None
+        x = np.maximum(x, 0.0)
+        if x[self.system.infected].sum() < 1e-14 * scale:
+            x[self.system.infected] = 0.0
+        return x if is_at_rest(self.system, self.t, x) else None
+
+
+def is_at_rest(system: System, t: float, x: np.ndarray, tolerance: float = 1e-7) -> bool:
+    """Whether each rate of change is negligible beside the terms that make it up."""
+    change = np.abs(system.rhs(t, x))
+    change[system.tallies] = 0.0
+    if not change.any():
+        return True
+    with np.errstate(invalid="ignore"):
+        gross = np.nan_to_num(abs(system.jacobian(t, x)) @ (np.abs(x) + 1e-9 * np.abs(x).max()))
+    return bool(np.all(change <= tolerance * gross))
+
+
+def _solved_for(laws: Any, preference: np.ndarray) -> tuple[np.ndarray, Any]:
+    """A state for each law, and the laws rewritten so that each holds one of those states."""
+    count, size = laws.shape
+    if not count:
+        return np.empty(0, dtype=int), np.zeros((0, size))
+    if size <= DENSE_UP_TO or count <= 32:
+        rows = laws.toarray() if sparse.issparse(laws) else np.asarray(laws)
+        weights = np.maximum(preference / preference.max(), 1e-6)
+        if count == 1:
+            pivots = np.array([np.argmax(np.abs(rows[0]) * weights)])
+        else:
+            pivots = scipy.linalg.qr(rows * weights, mode="r", pivoting=True)[1][:count]
+        solved = np.linalg.solve(rows[:, pivots], rows)
+        return pivots, solved if size <= DENSE_UP_TO else sparse.csr_array(solved)
+    rows = sparse.csr_array(laws)
+    private = (rows != 0).sum(axis=0) == 1
+    pivots = np.ravel(sparse.csr_array(abs(rows).multiply(preference * private)).argmax(axis=1))
+    assert private[pivots].all(), "each of many conserved totals needs a state of its own"
+    return pivots, sparse.csr_array(rows.multiply(1 / rows[np.arange(count), pivots][:, None]))

@@ -1,0 +1,101 @@
+"""Where a state without infection comes to rest."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.errors import ComputationError, NotApplicable
+from kermack.system.integrate import integrate
+from kermack.system.system import System
+
+
+class NeverSettles(NotApplicable):
+    def __init__(self) -> None:
+        super().__init__(
+            "there is no disease-free state: without infection the population never settles",
+            "Balance births and deaths, or give the state to use as disease_free.",
+        )
+
+
+def settle(system: System, t: float, start: np.ndarray, guess: np.ndarray | None) -> np.ndarray:
+    """Tallies keep their starting values. `guess` is close to the answer."""
+    moving = np.setdiff1d(np.arange(system.size), np.r_[system.infected, system.tallies])
+    change = system.rhs(t, start)
+    imported = system.infected[np.abs(change[system.infected]) > 0]
+    if len(imported):
+        raise NotApplicable(
+            f"there is no disease-free state: {system.label(imported[0])} gains cases even when "
+            "nobody is infected, so the next-generation method does not apply",
+            "Set the rate of imported cases to 0 to get R0 for local spread.",
+        )
+    if not change[moving].any():
+        return start
+    if _is_linear(system, t, start, moving):
+        guess = start
+    if guess is not None and (rest := _relax(system, t, guess, moving)) is not None:
+        return rest
+    return _follow(system, t, start, moving)
+
+
+def _is_linear(system: System, t: float, x: np.ndarray, moving: np.ndarray) -> bool:
+    step = np.zeros(system.size)
+    step[moving] = np.random.default_rng(0).uniform(0.5, 1, len(moving)) * (np.abs(x).max() or 1.0)
+    jacobian = system.jacobian(t, x + step)
+    error = system.rhs(t, x + step) - system.rhs(t, x) - jacobian @ step
+    return bool(np.all(np.abs(error[moving]) <= 1e-12 * (abs(jacobian) @ (x + step))[moving]))
+
+
+def _relax(system: System, t: float, start: np.ndarray, moving: np.ndarray) -> np.ndarray | None:
+    """Ever longer implicit steps. They keep every linear total, known or not."""
+    x = start.copy()
+    length, last_move = 0.0, np.inf
+    for _ in range(60):
+        change = system.rhs(t, x)[moving]
+        jacobian = system.jacobian(t, x).block(moving, moving)
+        scale = max(np.abs(x).max(), np.abs(start).max())
+        gone = np.abs(x[moving]) <= 1e-16 * scale
+        balanced = np.abs(change) <= 4e-15 * (abs(jacobian) @ np.abs(x[moving]))
+        if scale and np.all(balanced | (gone & (change * x[moving] < 0))):
+            x[moving[gone]] = 0.0
+            return x
+        length = length or 1 / (np.abs(jacobian.diagonal()).max() or 1.0)
+        try:
+            move = (jacobian * -1.0).plus_identity(1 / length).solver()(change)
+        except np.linalg.LinAlgError:
+            return None
+        x[moving] += move
+        if not x.min() >= -1e-12 * scale or x.max() > 1e40:
+            return None
+        size = np.abs(move).max()
+        if (
+            size <= 1e-15 * scale
+            and last_move <= 1e-15 * scale
+            and length * np.abs(change).max() < 1e-13 * scale
+        ):
+            return np.where(x > 1e-15 * scale, x, 0.0)
+        if size > 0.01 * last_move or last_move == np.inf:  # longer steps only magnify rounding
+            length *= 10
+        last_move = size
+    return None
+
+
+def _follow(system: System, t: float, start: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """Integrate until little changes, since a long implicit step can land on an unstable state."""
+    fastest = np.abs(system.jacobian(t, start).diagonal()[moving]).max()
+    mark_time, mark = 1 / (fastest if 0 < fastest < np.inf else 1.0), start
+    scale = np.abs(start).max() or 1.0
+    try:
+        for count, step in enumerate(integrate(system, start, 0.0, 1e30, rtol=1e-8, frozen_at=t)):
+            x = step.state.copy()
+            x[system.tallies], x[system.infected] = start[system.tallies], 0.0
+            if count > 30_000 or x.max() > 1e30 * scale:
+                break
+            if step.end >= 2 * mark_time:
+                if np.all(np.abs(x - mark) <= 1e-5 * np.abs(x) + 1e-14 * scale):
+                    rest = _relax(system, t, np.maximum(x, 0.0), moving)
+                    if rest is not None and np.allclose(rest, x, rtol=1e-3, atol=1e-10 * scale):
+                        return np.where(rest > 1e-13 * scale, rest, 0.0)
+                mark_time, mark = step.end, x
+    except ComputationError:
+        pass
+    raise NeverSettles

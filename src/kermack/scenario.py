@@ -105,7 +105,7 @@ class Scenario:
 
     def __getstate__(self) -> dict[str, Any]:
         """Copies and pickles build their own system."""
-        return {k: v for k, v in self.__dict__.items() if k not in ("_system", "_process")}
+        return {k: v for k, v in self.__dict__.items() if k != "_system"}
 
     @property
     def _setting(self) -> Setting:

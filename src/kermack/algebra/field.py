@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy
-from flint import fmpz_mpoly_ctx
+from flint import fmpq_mpoly_ctx, fmpz_mpoly_ctx
 from sympy import Expr
 
 Polynomial = Any  # flint.fmpz_mpoly
@@ -67,6 +67,7 @@ class Field:
     ) -> None:
         self.generators = list(generators)
         self.ring = fmpz_mpoly_ctx.get(("g", max(len(self.generators), 1)), "lex")
+        self._rationals = fmpq_mpoly_ctx.get(self.ring.names(), "lex")
         self.variables: list[Polynomial] = list(self.ring.gens())
         self.index = {generator: i for i, generator in enumerate(self.generators)}
         self._constant = constant
@@ -128,8 +129,12 @@ class Field:
         self.spend(len(polynomial) * (degree + 1), len(polynomial))
         if degree > 8 * _MAX_DEGREE:
             raise TooMuchWork
-        content, factors = polynomial.factor()
-        return int(content), [(factor, int(power)) for factor, power in factors]
+        # Over the rationals, because python-flint overflows in sorting integer factors.
+        content, factors = self._rationals.from_dict(polynomial.to_dict()).factor()
+        return int(content), [
+            (self.ring.from_dict({powers: c.p for powers, c in factor.terms()}), int(power))
+            for factor, power in factors
+        ]
 
     def expression(self, ratio: Ratio, point: Mapping[Expr, float]) -> Expr:
         """The ratio in factors, each with the sign that makes it positive at `point`."""

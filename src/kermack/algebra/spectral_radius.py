@@ -13,9 +13,11 @@ from sympy import Expr
 from kermack.algebra.closed_form import solve_linear
 from kermack.algebra.field import Field, Ratio
 
+_MOST_PATHS = 4
+
 
 class NextGeneration:
-    """K = F V⁻¹, with each entry kept as its routes: one for each state that transmits."""
+    """K = F V⁻¹, with each entry kept as its routes: a way to a state that transmits."""
 
     def __init__(
         self,
@@ -33,10 +35,26 @@ class NextGeneration:
         if column not in self._columns:
             unit = [self._field.number(float(i == column)) for i in range(len(self._v))]
             self._columns[column] = solve_linear(self._field, self._v, unit)
-        stays = self._columns[column]
         return [
-            rate * stay for rate, stay in zip(self._f[row], stays, strict=True) if rate and stay
+            rate * part
+            for state, rate in enumerate(self._f[row])
+            if rate and (stay := self._columns[column][state])
+            for part in self._paths(column, state, ()) or [stay]
         ]
+
+    def _paths(self, start: int, state: int, later: tuple[int, ...]) -> list[Ratio] | None:
+        """The time in `state`, by each way there. None if the ways are many or hold a loop."""
+        reached, own = self._columns[start], self._v[state][state]
+        found = [own**-1] if state == start else []
+        for before, rate in enumerate(self._v[state]):
+            if before != state and rate and reached[before]:
+                if before in later:
+                    return None
+                earlier = self._paths(start, before, (*later, state))
+                if earlier is None or len(found) + len(earlier) > _MOST_PATHS:
+                    return None
+                found += [path * -rate / own for path in earlier]
+        return found
 
     def entry(self, row: int, column: int) -> Expr:
         return sympy.Add(*map(self._tidy, self.routes(row, column)))

@@ -43,8 +43,10 @@ class Equilibrium:
 
     @property
     def _oscillation(self) -> complex | None:
-        """The least damped oscillation that lasts long enough to be seen."""
-        seen = [z for z in self.eigenvalues if z.imag > 1e-3 * abs(z.real)]
+        """The leading mode if it oscillates, or else one that lasts long enough to be seen."""
+        seen = [
+            z for k, z in enumerate(self.eigenvalues) if z.imag > (1.0 if k else 1e-6) * abs(z.real)
+        ]
         return complex(seen[0]) if seen and self.kind == "endemic" else None
 
     @property

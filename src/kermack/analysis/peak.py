@@ -57,7 +57,9 @@ class PeakWatch:
             return self._weights @ system.totals_change(inside, x[: system.size])
 
         rising = slopes(step.end, step.state) > 0
-        for row in np.flatnonzero(self._was_rising & ~rising) if step.end > step.start else ():
+        for row in (
+            np.flatnonzero(self._was_rising & ~rising).tolist() if step.end > step.start else ()
+        ):
 
             def slope(t: float, row: int = row) -> float:
                 return float(slopes(t, step.at(t))[row])

@@ -145,7 +145,7 @@ def output_times(until: float | None, times: Any, points: int) -> np.ndarray:
     except (TypeError, ValueError):
         grid = np.empty(0)
     ordered = grid.ndim == 1 and len(grid) and np.all(np.diff(grid) > 0)
-    if not (ordered and 0 <= grid[0] and grid[-1] < math.inf):
+    if not (ordered and grid[0] >= 0 and grid[-1] < math.inf):
         raise InputError("the times do not ascend from 0 or later", "Give finite, rising times.")
     return grid
 

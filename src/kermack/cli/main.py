@@ -5,15 +5,17 @@ from __future__ import annotations
 import importlib
 import io
 import os
+import pkgutil
 import sys
 from typing import Annotated
 
 import typer
 
 import kermack
+from kermack.cli import commands
 from kermack.errors import InputError, KermackError
 
-COMMANDS = ("analyze", "threshold", "solve", "export", "examples")
+_ORDER = "analyze threshold solve simulate persistence sweep control compare"
 
 app = typer.Typer(
     add_completion=False,
@@ -22,8 +24,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for name in COMMANDS:
-    app.command(name)(importlib.import_module(f"kermack.cli.{name}").command)
+_found = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+for name in sorted(_found, key=lambda name: _ORDER.find(name) % len(_ORDER)):
+    app.command(name)(importlib.import_module(f"kermack.cli.commands.{name}").command)
 
 
 def _show_version(asked: bool) -> None:

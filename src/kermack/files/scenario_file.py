@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import pkgutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from kermack.errors import InputError, Place, unknown
+from kermack.files import populations
 from kermack.files.toml import Section, read_toml
 from kermack.formats.text import MAX_MODEL_BYTES, decode, read_bytes
 from kermack.model.model import Model
@@ -17,7 +19,7 @@ from kermack.populations.population import Population
 from kermack.scenario import Scenario
 
 FORMAT = 1
-KINDS = ("well-mixed",)
+KINDS = [module.name.replace("_", "-") for module in pkgutil.iter_modules(populations.__path__)]
 _TABLES = ("parameters", "initial", "population", "disease_free")
 _KEYS = ("format", "title", "model", "sbml", "infected", "new_infections", *_TABLES)
 
@@ -90,13 +92,17 @@ def _first_line(key: Place) -> Place:
 
 
 def _values(section: Section) -> dict[str, Any]:
-    return dict(section.entries)
+    """The entries, with each `{ file = ... }` as a reference that knows its folder."""
+    return {
+        name: section.file(name, value) if isinstance(value, dict) and "file" in value else value
+        for name, value in section.entries.items()
+    }
 
 
 def _population(section: Section) -> Population:
     key = next((key for key in section.entries if key.casefold() == "kind"), "kind")
     kind = (
-        str(section.entries.get(key, KINDS[0]))
+        str(section.entries.get(key, "well-mixed"))
         .strip()
         .casefold()
         .replace("_", "-")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kermack.errors import InputError, Place, unknown
+from kermack.formats.reference import FileReference
 
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s=.\[\]#"']+)"""
 _PATH = rf"{_KEY}(?:[ \t]*\.[ \t]*{_KEY})*"
@@ -46,6 +47,16 @@ class Section:
                 table = f" under [{self.name}]" if self.name else " at the top of the file"
                 raise InputError(f"'{key}' is missing", f"Add it{table}.", self.where())
         return found
+
+    def file(self, key: str, value: Any) -> Any:
+        """`"path"` or `{ file = "path", ... }` as a reference. Other values pass through."""
+        if isinstance(value, str):
+            value = {"file": value}
+        options = {k.casefold(): v for k, v in value.items()} if isinstance(value, dict) else {}
+        if not isinstance(options.get("file"), str):
+            return value
+        path = options.pop("file").replace("\\", "/")
+        return FileReference(self.folder / path, options, self.where(key))
 
     def section(self, key: str, value: Any) -> Section:
         if not isinstance(value, dict):

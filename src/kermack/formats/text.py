@@ -26,7 +26,7 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_FILE_BYTES) -> byt
     place = Place(str(path))
     try:
         with open(path, "rb") as file:
-            stream = gzip.open(file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             data = bytearray()
             while len(data) <= limit and (chunk := stream.read(2**22)):
                 data += chunk

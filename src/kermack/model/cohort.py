@@ -24,7 +24,7 @@ class Cohort:
     def require(self) -> None:
         if not self.compartments:
             raise NotApplicable(
-                f"a final size does not apply, because {listing(self.left_out, 2)}",
+                f"a final size does not apply, because {' and '.join(self.left_out[:2])}",
                 "See the equilibria, or solve up to a given time.",
             )
 

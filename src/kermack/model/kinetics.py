@@ -85,7 +85,7 @@ class Kinetics:
             wrong = wrong & ~((rates >= -1e-15 * np.abs(x).max()) & (rates < np.inf))
             if not wrong.any():
                 return
-        for index in np.flatnonzero(wrong.any(axis=1)):
+        for index in np.flatnonzero(wrong.any(axis=1)).tolist():
             flow = self.flows[index]
             negative = [n for n in sorted(names_in(flow.rate)) if np.min(values.get(n, 0)) < 0]
             if any_negative and negative:

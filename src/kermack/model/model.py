@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -165,7 +164,7 @@ class Model:
 
     @cached_property
     def per_case(self) -> Compiled:
-        """Slopes of the rates by the infected. Its state is a zero for each, then the real state."""
+        """The rates' slopes by the infected. It takes a zero for each of them, then the state."""
         marks = {sympy.Symbol(name): sympy.Dummy() for name in self.roles.infected}
         rates = [with_drivers_marked(f.rate, frozenset(self.states), marks) for f in self.flows]
         parameters = [sympy.Symbol(name) for name in self.parameters]

@@ -57,11 +57,10 @@ class _Pairing:
         named = {total: symbol for symbol, total in totals.items()}
         self.spelled: dict[Expr, Expr] = {}
         for node in nodes(*equations.values()):
-            if node.is_Add and set(node.args) <= states and node not in equations.values():
-                if node not in named:
-                    named[node] = sympy.Dummy()
-                    self.spelled[named[node]] = node
-                    totals[named[node]] = node
+            is_total = node.is_Add and set(node.args) <= states
+            if is_total and node not in named and node not in equations.values():
+                named[node] = sympy.Dummy()
+                self.spelled[named[node]] = totals[named[node]] = node
         self.states = states | totals.keys()
         self.used = {s.name for rhs in equations.values() for s in rhs.free_symbols}
         self.terms = [
@@ -81,7 +80,7 @@ class _Pairing:
             if any(len(rate.free_symbols & self.states) > 1 for rate in rates)
         }
         gains = []
-        for term in [part for term in self.terms for part in self._logistic(term, infectable)]:
+        for term in [part for whole in self.terms for part in self._logistic(whole, infectable)]:
             if term.is_loss:
                 self.transfers.setdefault((term.compartment, None), []).append(term.rate)
             else:
@@ -158,9 +157,9 @@ class _Pairing:
         if not totals:
             return [term]
         members = self.totals[totals[0]]
-        if not term.is_loss and term.varying == totals[0]:
-            if sympy.Symbol(term.compartment) in members.free_symbols:
-                return [term]
+        is_member = sympy.Symbol(term.compartment) in members.free_symbols
+        if is_member and not term.is_loss and term.varying == totals[0]:
+            return [term]
         rest = term.varying / totals[0]
         return [replace(term, varying=rest * member) for member in sympy.Add.make_args(members)]
 

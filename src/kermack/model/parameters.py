@@ -164,7 +164,7 @@ def read_value(given: Any, names: Mapping[str, Any], what: str, place: Place | N
                 "Write what changes in time as a definition in the model.",
                 place,
             )
-        return float(given) if given.is_number else given
+        return given if given.free_symbols else evaluate(given, {})
     if isinstance(given, numbers.Real):
         return float(given) if abs(given) < 10**308 else float("inf")  # type: ignore[operator]
     return given

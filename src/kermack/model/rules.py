@@ -45,8 +45,8 @@ def individual_rules(model: Model, population: str) -> list[Rule]:
             key = (index, *_form(varying, flow, model, population))
             merged[key] = merged.get(key, sympy.S.Zero) + coefficient
     return [
-        Rule(index, model.flows[index].source, model.flows[index].target, coefficient, *form)
-        for (index, *form), coefficient in merged.items()
+        Rule(i, model.flows[i].source, model.flows[i].target, coefficient, actor, partner, over)
+        for (i, actor, partner, over), coefficient in merged.items()
         if coefficient != 0
     ]
 

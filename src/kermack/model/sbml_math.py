@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,7 +22,7 @@ _MAX_NODES = 500_000
 
 def _chain(sign: str) -> Callable[..., Expr]:
     def compare(*values: Expr) -> Expr:
-        links = [fn.COMPARISONS[sign](a, b) for a, b in zip(values, values[1:], strict=False)]
+        links = [fn.COMPARISONS[sign](a, b) for a, b in itertools.pairwise(values)]
         return balanced(fn.both, links or [sympy.S.One])
 
     return compare
@@ -39,7 +40,7 @@ def _towards_zero(value: Expr) -> Expr:
 
 
 # Evaluates to NaN, but is not simplified away as SymPy's own NaN would be.
-_UNDEFINED = sympy.log(-fn.If(fn.Less(fn.TIME, fn.TIME), sympy.S(2), sympy.S.One))
+_UNDEFINED = sympy.log(-fn.If(fn.Less(sympy.pi, sympy.S.Zero), sympy.S(2), sympy.S.One))
 _OPERATORS: dict[str, Callable[..., Expr]] = {
     "PLUS": sympy.Add,
     "TIMES": sympy.Mul,

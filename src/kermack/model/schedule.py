@@ -138,7 +138,7 @@ def _varies_smoothly(curve: Expr) -> bool:
 def _cases(expression: Expr, values: Mapping[str, Any]) -> list[dict[str, float]]:
     names = [symbol.name for symbol in expression.free_symbols - {TIME}]
     columns = np.broadcast_arrays(*[np.atleast_1d(values[name]) for name in names])
-    rows = np.unique(np.array(columns).T, axis=0) if names else [[]]
+    rows: Any = np.unique(np.array(columns).T, axis=0) if names else [[]]
     return [dict(zip(names, row, strict=True)) for row in rows]
 
 

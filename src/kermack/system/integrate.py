@@ -152,10 +152,17 @@ class _Run:
 
         def jacobian(t: float, x: np.ndarray) -> Any:
             matrix = system.jacobian(clock(t), x[:size])
+            # Rounding in the linear solver must not seed an infection that is absent.
+            live = (x[:size] != 0) | (system.rhs(clock(t), x[:size]) != 0)
             if size <= DENSE_UP_TO:
-                return np.pad(np.nan_to_num(matrix.dense(), posinf=0, neginf=0), (0, extra))
+                dense = np.nan_to_num(matrix.dense(), posinf=0, neginf=0)
+                return np.pad(dense * np.outer(live, live), (0, extra))
             # Newton's iteration tolerates leaving out the coupling, which would fill the matrix.
-            parts = [sparse.csc_array(matrix.direct), sparse.csc_array((extra, extra))]
+            keep = sparse.diags_array(1.0 * live)
+            parts = [
+                keep @ sparse.csr_array(matrix.direct) @ keep,
+                sparse.csr_array((extra, extra)),
+            ]
             return sparse.block_diag(parts, format="csc")
 
         # A trough of 1e-20 cases decides when the next wave comes, so the infected are measured

@@ -102,7 +102,7 @@ class Reduced:
         scale = np.abs(x).max()
         if x.min() < -1e-12 * scale:
             return None
-        x = np.maximum(x, 0.0)
+        x = np.where(x > 1e-24 * scale, x, 0.0)
         if x[self.system.infected].sum() < 1e-14 * scale:
             x[self.system.infected] = 0.0
         return x if is_at_rest(self.system, self.t, x) else None

@@ -26,6 +26,9 @@ def search_equilibria(system: System, t: float) -> Found:
     def add(x: np.ndarray | None) -> bool:
         if x is None or len(known) >= _MOST or any(same_state(x, y, reduced.free) for y in known):
             return False
+        healthy = [y for y in [x, *known] if not y[system.infected].any()]
+        if healthy[1:] and healthy[0] is x and np.any(reduced.eigenvalues(x) == 0):
+            return False  # one of a continuum of disease-free states
         known.append(x)
         return True
 

@@ -17,7 +17,7 @@ def describe(result: Analysis) -> str:
     return words.blocks(
         paragraph(title),
         _without_r0(result) if result.r0 is None else reproduction.findings(result.r0),
-        "" if result.equilibria is None else equilibria.findings(result.equilibria),
+        "" if result.equilibria is None else equilibria.findings(result.equilibria, result.r0),
         _course(result),
         *own,
         "" if result.r0 is None else reproduction.method(result.r0),

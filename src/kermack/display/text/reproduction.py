@@ -29,9 +29,9 @@ def findings(result: Reproduction) -> str:
     details = []
     if (formula := result.general_formula) is not None:
         where = {s: v for s, v in result.where.items() if s in map(str, formula.free_symbols)}
-        explained = f", where {words.values(where)} without infection" if where else ""
+        explained = f", where {words.values(where)}" if where else ""
         details.append(f"{name} = {words.formula(formula)}{explained}")
-    if 1 < len(result.cycles):
+    if len(result.cycles) > 1:
         each = [f"{number(c.value)} for {listing(c.infected, 4)}" for c in result.cycles]
         details.append(f"It is the largest of {len(each)} separate cycles: {'; '.join(each[:8])}.")
     if rate:

@@ -68,7 +68,7 @@ def _solve(
         polynomials.append(
             field.of(sum(w * s for w, s in zip(weights, states, strict=True)) - total).top
         )
-        del ratios[next(i for i in np.flatnonzero(law) if i in ratios)]
+        del ratios[next(i for i in np.flatnonzero(law).tolist() if i in ratios)]
     polynomials += _with_sums(ratios, system)
 
     last = range(len(unknowns), len(field.generators))

@@ -12,6 +12,7 @@ from sympy import Expr
 from kermack.algebra.closed_form import solve_near
 from kermack.algebra.field import Field, NotRational, Ratio, TooMuchWork, generators_of
 from kermack.algebra.spectral_radius import NextGeneration
+from kermack.algebra.tidy import factored
 from kermack.model.codegen import active_branches, evaluate
 from kermack.model.functions import TIME, exact, nodes
 from kermack.system.system import Formulas
@@ -39,7 +40,7 @@ def equilibrium_formulas(system: WellMixedSystem, t: float, x: np.ndarray) -> di
         point = _Point(system, t, x)
         solved = point.solve([])
         formulas = {
-            state.name: point.tidy(ratio).xreplace(point.numbers)
+            state.name: factored(point.tidy(ratio).xreplace(point.numbers), system.values)
             for state, ratio in solved.items()
             if len(ratio.top) + len(ratio.bottom) < 200
         }
@@ -135,8 +136,25 @@ class _Point:
         self.system, self.t, self.x = system, t, x
         model = system.model
         self.known = {**system.values, **dict(zip(model.compartments, x.tolist(), strict=True))}
-        self.rates = [active_branches(flow.rate, self.known, t) for flow in model.flows]
-        self.numbers: dict[Expr, Expr] = {}  # the symbols for conserved totals
+        # A long definition in terms of parameters alone reads better by its name.
+        named = {
+            value: sympy.Symbol(name)
+            for name, value in model.definitions.items()
+            if value.is_Add
+            and len(value.args) > 1
+            and value.free_symbols
+            and all(
+                symbol.name in system.values and symbol != TIME for symbol in value.free_symbols
+            )
+            and len(nodes(value)) > 6
+        }
+        self.known |= {symbol.name: self.value(value) for value, symbol in named.items()}
+        self.rates = [
+            active_branches(flow.rate.xreplace(named), self.known, t).xreplace({TIME: exact(t)})
+            for flow in model.flows
+        ]
+        # What the symbols that are not parameters stand for.
+        self.numbers: dict[Expr, Expr] = {symbol: value for value, symbol in named.items()}
         self.empty = {state for state, value in zip(model.states, x, strict=True) if value == 0}
         # A compartment that is empty only at these parameter values stays an unknown.
         while True:
@@ -199,7 +217,9 @@ class _Point:
         while name in self.known or name in model.written.definitions:
             name += "_0"
         self.known[name] = total
-        self.numbers[sympy.Symbol(name)] = exact(total) if total % 1 == 0 else sympy.Float(total)
+        self.numbers[sympy.Symbol(name)] = (
+            exact(total) if total % 1 == 0 else sympy.Float(repr(total), 15)
+        )
         return left - sympy.Symbol(name)
 
     def tidy(self, ratio: Ratio) -> Expr:
@@ -214,7 +234,4 @@ class _Point:
         """The values of the symbols that are not parameters."""
         symbols = set().union(*[expression.free_symbols for expression in expressions])
         names = sorted(symbol.name for symbol in symbols if symbol.name not in self.system.values)
-        return {
-            name: self.t if name == TIME.name and name not in self.known else self.known[name]
-            for name in names
-        }
+        return {name: self.known[name] for name in names}

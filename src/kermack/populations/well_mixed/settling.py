@@ -23,9 +23,9 @@ def settled(
         rest = settle(system, t, start, guess)
     except NeverSettles:
         return _make_up(system, t, start)
-    if len(system.infected) and not system.next_generation(t, rest).is_finite:
-        if system.next_generation(t, start).is_finite:
-            return _make_up(system, t, start)
+    died_out = len(system.infected) and not system.next_generation(t, rest).is_finite
+    if died_out and system.next_generation(t, start).is_finite:
+        return _make_up(system, t, start)
     return _with_tallies_filled(system, start, rest)
 
 

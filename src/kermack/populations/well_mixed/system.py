@@ -7,19 +7,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sympy import Expr
 
-from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.numerics.conservation import conserved_rows
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.returning import returned
+from kermack.populations.well_mixed import chance
 from kermack.system.branching import Branching
 from kermack.system.events import Events
-from kermack.system.system import Formulas, Found, System
+from kermack.system.system import Finding, Formulas, Found, System
 
 
 class WellMixedSystem(System):
@@ -74,14 +73,14 @@ class WellMixedSystem(System):
         return self.next_generation(t, x).f
 
     def next_generation(self, t: float, x: np.ndarray) -> NextGeneration:
-        slopes = self._slopes(t, x)
+        slopes = self.slopes_per_case(t, x)
         steps = self.kinetics.stoichiometry[self.infected]
         with np.errstate(invalid="ignore"):
             return NextGeneration(
                 Matrix(self.gains @ slopes), Matrix((self.gains - steps) @ slopes)
             )
 
-    def _slopes(self, t: float, x: np.ndarray) -> np.ndarray:
+    def slopes_per_case(self, t: float, x: np.ndarray) -> np.ndarray:
         """Each flow's rate for each infected individual, with the pools held as they are at x.
 
         Rates are linear in the infected at zero, so there this is the Jacobian. Elsewhere the
@@ -154,7 +153,7 @@ class WellMixedSystem(System):
 
         roles, flows = self.model.roles, self.model.flows
         x = self.disease_free(t)
-        whole, slopes = self.next_generation(t, x), self._slopes(t, x)
+        whole, slopes = self.next_generation(t, x), self.slopes_per_case(t, x)
         drawn = np.array([index in roles.drawing for index in range(len(flows))])
 
         def share(protected: np.ndarray) -> float | None:
@@ -178,23 +177,10 @@ class WellMixedSystem(System):
         return shares
 
     def branching(self, t: float) -> Branching:
-        if self.model.depends_on_time:
-            raise NotApplicable(
-                "the outbreak probability is not computed for rates that change in time",
-                "Use simulate.",
-            )
-        x = self.without_cases()
-        slopes = self._slopes(t, x)
-        steps = self.kinetics.stoichiometry[self.infected].T
-        flows, parents = np.nonzero((slopes != 0) & steps.any(axis=1)[:, None])
-        offspring = steps[flows] + np.eye(len(self.infected))[parents]
-        rates = slopes[flows, parents]
-        if not (np.all(rates >= 0) and np.all(offspring >= 0) and np.all(offspring % 1 == 0)):
-            raise NotApplicable(
-                "the early spread of this model is not a branching process",
-                "Each flow out of an infected compartment has to be proportional to it.",
-            )
-        return Branching(parents, rates, sparse.csr_array(offspring), self.initial[self.infected])
+        return chance.branching(self, t)
+
+    def findings(self, t: float) -> list[Finding]:
+        return chance.findings(self, t)
 
 
 def _assign(system: Any, x: np.ndarray, new: dict[str, float]) -> tuple[System, np.ndarray]:

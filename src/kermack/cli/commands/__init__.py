@@ -1,0 +1,1 @@
+"""One command a module, named after it. Each has a `command` whose docstring is its help."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -25,6 +25,17 @@ Settings = Annotated[
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 At = Annotated[float, typer.Option(metavar="T", help="Hold changing rates as they are at T.")]
 Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Save the result as JSON.")]
+
+
+def _checked_figure(path: Path | None) -> Path | None:
+    check_destination(path, ".png", ".svg", ".pdf")
+    return path
+
+
+Plot = Annotated[
+    Path | None,
+    typer.Option(metavar="PATH", callback=_checked_figure, help="Draw it as PNG, SVG or PDF."),
+]
 
 
 def load(file: str, settings: list[str] | None) -> Scenario:
@@ -61,8 +72,15 @@ def check_destination(path: Path | None, *suffixes: str) -> None:
         check_writable(path)
 
 
-def finish(result: Result, as_json: bool, out: Path | None = None) -> None:
-    """Print the result, and save it if `out` names a JSON file."""
+def finish(
+    result: Result,
+    as_json: bool,
+    out: Path | None = None,
+    *,
+    plot: Path | None = None,
+    **plot_options: Any,
+) -> None:
+    """Print the result, save it if `out` names a JSON file, and draw it into `plot`."""
     saving = out is not None and out.suffix.lower() == ".json"
     text = json.dumps(result.to_dict(), allow_nan=False) if as_json or saving else ""
     print(text if as_json else result, flush=True)
@@ -70,3 +88,7 @@ def finish(result: Result, as_json: bool, out: Path | None = None) -> None:
         from kermack.formats.atomic import write_text
 
         write_text(out, text + "\n")
+    if plot is not None:
+        from kermack.display.figures.style import save
+
+        save(result, plot, **plot_options)

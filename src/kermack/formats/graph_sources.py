@@ -1,0 +1,99 @@
+"""Whatever a user gives as a network's edges, as a Graph."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from kermack.errors import InputError, Place
+from kermack.formats.graph import Graph
+from kermack.formats.graph_choices import KEYS, Choices, Drawing
+from kermack.formats.graph_gml import read_gml
+from kermack.formats.graph_objects import from_object
+from kermack.formats.graph_xml import read_xml
+from kermack.formats.reference import FileReference, as_reference
+from kermack.formats.text import decode, read_bytes
+
+_XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)")
+_GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", re.I)
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def read_graph(
+    edges: Any,
+    *,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | bool | None = None,
+    directed: bool | None = None,
+    repeats: str | None = None,
+    id: str | None = None,
+) -> Graph:
+    """A graph from a file, a NetworkX graph, an adjacency matrix, a data frame or a list of pairs.
+
+    Files are edge lists, GraphML, GEXF or GML, gzipped or not. `source`, `target` and `weight`
+    choose columns by header or by position from 1; `weight` may also name an edge attribute, or
+    be True for a matrix's values. Without it every edge counts the same. `repeats="count"` weighs
+    a pair by how often it is listed. `id` is the node attribute to take names from.
+    """
+    options = (source, target, weight, directed, repeats, id)
+    return as_graph(edges, **dict(zip(KEYS, options, strict=True)))
+
+
+def as_graph(given: Any, place: Place | None = None, **options: Any) -> Graph:
+    """As `read_graph`, with errors at `place`. A file's own options join those given here."""
+    options = {key: value for key, value in options.items() if value is not None}
+    if isinstance(given, Graph):
+        if options:
+            cause = f"'{next(iter(options))}' does not apply to a graph that is already read"
+            raise InputError(cause, "Pass it to kermack.read_graph.", place)
+        return given
+    reference = as_reference(given)
+    if reference is None:
+        return from_object(given, Choices(**options, place=place))
+    return _from_file(reference, options, reference.place or place)
+
+
+def _from_file(reference: FileReference, options: Mapping[str, Any], place: Place | None) -> Graph:
+    for key in options.keys() & reference.options.keys():
+        raise InputError(f"'{key}' is given twice", "Keep one.", place)
+    options = {**reference.options, **options}
+    choices = Choices(**{key: options[key] for key in KEYS if key in options}, place=place)
+    file = str(reference.path)
+    data = read_bytes(reference.path)
+    if data.startswith(_WORKBOOKS):
+        return _from_edge_list(reference, choices, "")
+    text, note = decode(_in_declared_encoding(data), file)
+    del data
+    suffixes = {suffix.lower() for suffix in reference.path.suffixes[-2:]}
+    if _XML.match(text) or suffixes & {".graphml", ".gexf"}:
+        read = read_xml
+    elif _GML.search(text[:10_000]) or ".gml" in suffixes:
+        read = read_gml
+    else:
+        return _from_edge_list(reference, choices, text)
+    reference.allow(KEYS)
+    drawing = Drawing(choices, Place(file), notes=[note] if note else [])
+    read(text, drawing, file)
+    return drawing.graph()
+
+
+def _from_edge_list(reference: FileReference, choices: Choices, text: str) -> Graph:
+    from kermack.formats.graph_lists import read_edge_list
+
+    return read_edge_list(reference, choices, text)
+
+
+def _in_declared_encoding(data: bytes) -> bytes:
+    """XML names its code page, which is better than a guess. Valid UTF-8 is taken as such."""
+    if declared := _DECLARED.match(data):
+        try:
+            data.decode("utf-8")
+        except UnicodeDecodeError:
+            with suppress(LookupError, UnicodeError):
+                return codecs.decode(data, declared[1].decode()).encode()
+    return data

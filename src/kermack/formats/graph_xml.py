@@ -1,0 +1,137 @@
+"""GraphML and GEXF. Entities are refused, so a file can neither expand nor fetch anything."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+from xml.parsers import expat
+
+from kermack.errors import InputError, Place
+from kermack.formats.graph_choices import Drawing
+
+_TRUE = ("true", "1", "directed")
+
+
+@dataclass
+class _Item:
+    """A node or an edge whose end tag has not come yet."""
+
+    kind: str
+    tag: dict[str, str]
+    line: int
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+class _Reader:
+    def __init__(self, drawing: Drawing, file: str) -> None:
+        self.drawing, self.file = drawing, file
+        self.parser = expat.ParserCreate()
+        self.parser.buffer_text = True
+        self.parser.StartElementHandler = self.start
+        self.parser.EndElementHandler = self.end
+        self.parser.CharacterDataHandler = self.characters
+        self.parser.EntityDeclHandler = self.entity
+        self.root = ""
+        self.graphs = 0
+        self.directed = False
+        self.open: list[_Item] = []
+        self.text: list[str] = []
+        self.titles: dict[tuple[str, str], str] = {}
+        self.defaults: dict[str, dict[str, Any]] = {"node": {}, "edge": {}}
+        self.declaring: tuple[tuple[str, ...], str] = ((), "")
+        self.datum = ""
+        self.timed = False
+
+    def refusal(self, cause: str, remedy: str) -> InputError:
+        return InputError(cause, remedy, Place(self.file, self.parser.CurrentLineNumber))
+
+    def entity(self, *_: Any) -> None:
+        raise self.refusal("the file declares XML entities", "Save it without a DOCTYPE.")
+
+    def characters(self, text: str) -> None:
+        self.text.append(text)
+
+    def start(self, qualified: str, tag: dict[str, str]) -> None:
+        name = qualified.rpartition(":")[2]
+        self.text = []
+        if not self.root:
+            self.root = name
+            if name not in ("graphml", "gexf"):
+                raise self.refusal(
+                    f"this XML file holds <{name}>, not a graph", "Give a GraphML or GEXF file."
+                )
+        elif name in ("node", "edge"):
+            own = {key: tag[key] for key in ("label", "weight") if key in tag}
+            self.open.append(_Item(name, tag, self.parser.CurrentLineNumber, own))
+            self.timed |= "start" in tag or "end" in tag
+        elif name == "attvalue" and self.open:
+            self.open[-1].attributes[self.title(tag.get("for", tag.get("id", "")))] = tag.get(
+                "value"
+            )
+        elif name == "data":
+            self.datum = tag.get("key", "")
+        elif name == "graph" and not self.open:
+            self.begin_graph(tag)
+        elif name == "key":
+            scope = tag.get("for", "all")
+            kinds = ("node", "edge") if scope == "all" else (scope,)
+            self.declare(kinds, tag.get("id", ""), tag.get("attr.name"))
+        elif name == "attributes":
+            self.declaring = ((tag.get("class", "node"),), "")
+        elif name == "attribute":
+            self.declare(self.declaring[0], tag.get("id", ""), tag.get("title"))
+        elif name == "spell":
+            self.timed = True
+        elif name == "hyperedge":
+            raise self.refusal("an edge joins more than two nodes", "List its pairs as edges.")
+
+    def begin_graph(self, tag: dict[str, str]) -> None:
+        self.graphs += 1
+        if self.graphs > 1:
+            raise self.refusal("the file holds more than one graph", "Save the one you want.")
+        self.directed = tag.get("edgedefault", tag.get("defaultedgetype", "")).lower() in _TRUE
+
+    def declare(self, kinds: tuple[str, ...], key: str, title: str | None) -> None:
+        self.declaring = (kinds, title or key)
+        self.titles.update({(kind, key): title or key for kind in kinds})
+
+    def title(self, key: str) -> str:
+        return self.titles.get((self.open[-1].kind, key), key)
+
+    def end(self, qualified: str) -> None:
+        name = qualified.rpartition(":")[2]
+        if name == "data" and self.open:
+            self.open[-1].attributes[self.title(self.datum)] = "".join(self.text).strip()
+        elif name == "default":
+            for kind in set(self.declaring[0]) & set(self.defaults):
+                self.defaults[kind][self.declaring[1]] = "".join(self.text).strip()
+        elif name in ("node", "edge"):
+            self.add(self.open.pop())
+
+    def add(self, item: _Item) -> None:
+        tag, attributes = item.tag, self.defaults[item.kind] | item.attributes
+        if item.kind == "node":
+            self.drawing.add_node(tag.get("id"), attributes, item.line)
+            return
+        said = tag.get("directed", tag.get("type"))
+        directed = self.directed if said is None else said.lower() in _TRUE
+        self.drawing.add_edge(
+            (tag.get("source"), tag.get("target")), directed, attributes, item.line
+        )
+
+
+def read_xml(text: str, drawing: Drawing, file: str) -> None:
+    reader = _Reader(drawing, file)
+    try:
+        reader.parser.Parse(text.lstrip(), True)
+    except expat.ExpatError as error:
+        raise InputError(
+            f"not valid XML: {expat.ErrorString(error.code)}",
+            "Check that the file is complete.",
+            Place(file, error.lineno),
+        ) from None
+    if reader.timed:
+        drawing.notes.append("The times in the file went unused: every edge is always there.")
+    if reader.root == "gexf" and drawing.choices.weight_attribute == "weight":
+        # GEXF leaves out a weight of 1.
+        drawing.edges = [(*edge[:3], 1.0 if edge[3] is None else edge[3]) for edge in drawing.edges]

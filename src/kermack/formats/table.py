@@ -1,0 +1,250 @@
+"""The one table reader: columns of text under an optional header. Ids stay text."""
+
+from __future__ import annotations
+
+import array
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import InputError, Place, listing
+from kermack.formats.cells import Cells, Row, cell_text, read_cells
+from kermack.formats.headers import find_header, words
+from kermack.formats.numbers import looks_numeric, read_numbers
+from kermack.formats.reference import FileReference, as_reference
+
+FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet")
+_ROWS_TO_JUDGE_BY = 2_000
+
+
+@dataclass
+class Table:
+    name: str
+    header: list[str] | None
+    columns: list[list[str]]
+    lines: Sequence[int]  # of each row in the file
+    options: dict[str, Any]
+    separator: str
+    comments: list[str]  # those above the table
+    notes: list[str]  # what had to be decided in reading it
+    positions: list[int]  # of each column in the file, from 1; empty columns are left out
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> Place:
+        cells = [column[row] for column in self.columns[:12]]
+        return Place(self.name, int(self.lines[row]), ", ".join(cells))
+
+    def chosen(self, key: str) -> int | None:
+        """The column that the option `key` names, by header or by position from 1."""
+        wanted = self.options.get(key)
+        if wanted is None:
+            return None
+        if isinstance(wanted, str):
+            found = [k for k, name in enumerate(self.header or []) if name == wanted]
+            found = found or [
+                k for k, n in enumerate(self.header or []) if words(n) == words(wanted)
+            ]
+        else:
+            found = [
+                k for k, at in enumerate(self.positions) if at == wanted and wanted is not True
+            ]
+        if len(found) != 1:
+            cause = f"{key} = {wanted!r} names {'several columns' if found else 'no column'}"
+            raise InputError(cause, f"The columns are: {self.choices()}.", Place(self.name))
+        return found[0]
+
+    def headed(self, vocabulary: Collection[str]) -> list[int]:
+        """The columns whose header holds one of these words."""
+        return [k for k, name in enumerate(self.header or []) if set(words(name)) & set(vocabulary)]
+
+    def choices(self) -> str:
+        names = self.header or [""] * len(self.columns)
+        return listing(
+            f"{at}{f' {name!r}' * bool(name)} ({', '.join(cell[:20] for cell in column[:2])}, ...)"
+            for at, name, column in zip(self.positions, names, self.columns, strict=True)
+        )
+
+    def ambiguous(self, keys: Sequence[str], cause: str = "") -> InputError:
+        example = ", ".join(f"{key} = ..." for key in keys)
+        return InputError(
+            cause or f"it is not clear which columns hold {' and '.join(keys)}",
+            f'Choose by header or by number with {{ file = "...", {example} }}. '
+            f"The columns are: {self.choices()}.",
+            Place(self.name),
+        )
+
+    def is_numeric(self, column: int) -> bool:
+        sample = [cell for cell in self.columns[column][:200] if cell]
+        return 2 * sum(map(looks_numeric, sample)) > len(sample)
+
+    def ids(self, column: int) -> list[str]:
+        cells = self.columns[column]
+        if "" in cells:
+            raise InputError("a name is missing", "Fill it in.", self.where(cells.index("")))
+        return clean_ids(cells)
+
+    def numbers(self, *columns: int) -> np.ndarray:
+        """One column's numbers, or for several columns an array of rows by columns."""
+        cells = list(itertools.chain.from_iterable(self.columns[k] for k in columns))
+        values, note = read_numbers(
+            cells, self.options.get("decimal"), self.separator, lambda i: self.where(i % len(self))
+        )
+        if note:
+            self.notes.append(f"In {self.name}, {note}.")
+        return values if len(columns) == 1 else values.reshape(len(columns), -1).T
+
+
+def clean_ids(cells: list[str]) -> list[str]:
+    """One spelling for names that look the same."""
+    if all(map(str.isascii, cells)):
+        return cells
+    return [unicodedata.normalize("NFC", cell).replace("\xa0", " ") for cell in cells]
+
+
+def read_table(source: Any, column_options: Collection[str] = ()) -> Table:
+    """From a path, a `FileReference`, a mapping with the key "file" or a pandas DataFrame.
+
+    `column_options` are the keys that the caller accepts beside `FORMAT_OPTIONS`.
+    """
+    reference = as_reference(source)
+    if reference is None:
+        return _from_frame(source)
+    reference.allow([*column_options, *FORMAT_OPTIONS])
+    options, name = dict(reference.options), str(reference.path)
+    _check_options(reference)
+    cells = read_cells(reference.path, options)
+    head = list(itertools.islice(cells.rows, _ROWS_TO_JUDGE_BY))
+    if not head:
+        raise InputError("the table is empty", "Check that it is the right file.", Place(name))
+    named = [v for k, v in options.items() if k in ("id", "value", "source", "target", "weight")]
+    named = [value for value in named if isinstance(value, str)]
+    judged = _without_footnotes(head, []) if len(head) < _ROWS_TO_JUDGE_BY else head
+    header_row, first = find_header(_aligned(judged), named, options.get("header"), name)
+    header = None if header_row is None else head[header_row][1]
+    skipped = [str(line) for k, (line, _) in enumerate(head[:first]) if k != header_row]
+    if skipped:
+        cells.notes.append(f"In {name}, line {listing(skipped)} was skipped as a title.")
+    if not judged[first:]:
+        raise InputError("the table has no rows of data", "Add them.", Place(name, head[-1][0]))
+    return _assembled(
+        name, header, judged[first:], itertools.chain(head[first:], cells.rows), cells, options
+    )
+
+
+def _check_options(reference: FileReference) -> None:
+    for key, allowed in (("header", (True, False)), ("decimal", (".", ","))):
+        if reference.options.get(key, allowed[0]) not in allowed:
+            remedy = "Give true or false." if key == "header" else 'Give "." or ",".'
+            raise InputError(
+                f"{key} = {reference.options[key]!r} is not understood", remedy, reference.place
+            )
+
+
+def _aligned(rows: list[Row]) -> list[Row]:
+    """Without the columns that are empty throughout."""
+    used = sorted({k for _, row in rows[len(rows) // 2 :] for k, cell in enumerate(row) if cell})
+    return [
+        (
+            line,
+            kept
+            if any(kept := [row[k] for k in used if k < len(row)])
+            else [next(filter(None, row))],
+        )
+        for line, row in rows
+    ]
+
+
+def _without_footnotes(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Drop remarks and a row of totals from the end."""
+    rows = list(rows)
+    while len(rows) > 1:
+        (line, row), (previous, above) = rows[-1], rows[-2]
+        filled = [cell for cell in row if cell]
+        is_total = re.fullmatch(r"(grand )?totals?:?", filled[0], re.IGNORECASE)
+        is_remark = re.match(r"(sources?|notes?):|[*©]\s", filled[0], re.IGNORECASE)
+        stands_apart = len(filled) == 1 and " " in filled[0] and line > previous + 1 and above[1:]
+        if not ((is_total and all(map(looks_numeric, filled[1:]))) or is_remark or stands_apart):
+            break
+        notes.append(f"line {line} was skipped as {'a total' if is_total else 'a footnote'}")
+        rows.pop()
+    return rows
+
+
+def _assembled(
+    name: str,
+    header: list[str] | None,
+    sample: list[Row],
+    rows: Iterator[Row],
+    cells: Cells,
+    options: dict[str, Any],
+) -> Table:
+    def extent(row: list[str]) -> int:
+        return max(k for k, cell in enumerate(row) if cell) + 1
+
+    extents = sorted(extent(row) for _, row in sample)
+    width = extents[len(extents) // 2]
+    if header and len(header) == width - 1 == len(sample) and len(header) > 1 and width > 3:
+        header = ["", *header]  # R leaves out the corner of a matrix
+    elif header:
+        width = max(extent(header), min(width, len(header)))
+    flat: list[str] = []
+    lines = array.array("q")
+    seen: dict[str, str] = {}  # one copy of each id
+    batch = list(itertools.islice(rows, 50_000))
+    while batch:
+        following = list(itertools.islice(rows, 50_000))
+        if len(following) < 20:
+            dropped: list[str] = []
+            batch, following = _without_footnotes(batch + following, dropped), []
+            cells.notes += [f"In {name}, {note}." for note in dropped]
+        for line, row in batch:
+            if len(row) != width:
+                if any(row[width:]) or (len(row) < width and cells.separator == " "):
+                    raise InputError(
+                        f"this row has {extent(row)} cells, where {width} are expected",
+                        "Put quotes around a name or a number that holds the separator.",
+                        Place(name, line, cells.separator.join(row)),
+                    )
+                row = (row + [""] * width)[:width]
+            flat += map(seen.setdefault, row, row)
+            lines.append(line)
+        batch = following
+    columns = [flat[k::width] for k in range(width)]
+    kept = [k for k, column in enumerate(columns) if any(column)]
+    return Table(
+        name,
+        header and clean_ids([(header + [""] * width)[k] for k in kept]),
+        [columns[k] for k in kept],
+        lines,
+        options,
+        cells.separator,
+        cells.comments,
+        cells.notes,
+        [k + 1 for k in kept],
+    )
+
+
+def _from_frame(frame: Any) -> Table:
+    if not hasattr(frame, "reset_index"):
+        raise InputError(f"{type(frame).__name__} is not a table", "Give a path or a DataFrame.")
+    numbered = list(frame.index) == list(range(len(frame))) and frame.index.name is None
+    frame = frame.reset_index(drop=numbered and frame.ndim == 2)
+    if frame.empty:
+        raise InputError("the data frame is empty", "Give it rows.")
+    columns = [
+        ["" if cell != cell else cell_text(cell) for cell in frame.iloc[:, k].tolist()]
+        for k in range(frame.shape[1])
+    ]
+    has_names = list(frame.columns) != list(range(len(columns)))
+    header = [str(name) for name in frame.columns] if has_names else None
+    positions = list(range(1, len(columns) + 1))
+    return Table(
+        "the data frame", header, columns, range(1, len(frame) + 1), {}, ",", [], [], positions
+    )

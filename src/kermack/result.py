@@ -13,32 +13,37 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Result:
-    """Subclasses are frozen dataclasses (with `repr=False`) that name their `topic`.
+class Drawable:
+    """Subclasses name their `topic`.
 
     The display layer sits above them, so it is looked up by topic when it is first needed:
-    `display/text/<topic>.py` has `describe(result)`, `display/figures/<topic>.py` has
-    `draw(result, ax)`.
+    `display/figures/<topic>.py` has `draw(subject, ax)`, and for a result
+    `display/text/<topic>.py` has `describe(result)`.
     """
 
     topic: ClassVar[str]
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw with Matplotlib, on `ax` or in a new figure, and return the main axes."""
+        return display(f"figures.{self.topic}").draw(self, ax, **options)
+
+    def _repr_html_(self) -> str:
+        return str(display("notebook").render(self))
+
+
+class Result(Drawable):
+    """Subclasses are frozen dataclasses, with `repr=False`."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it."""
         raise NotImplementedError
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Any:
-        """Draw the result with Matplotlib."""
-        return _display(f"figures.{self.topic}").draw(self, ax, **options)
-
     def __repr__(self) -> str:
-        return str(_display(f"text.{self.topic}").describe(self))
-
-    def _repr_html_(self) -> str:
-        return str(_display("notebook").render(self))
+        return str(display(f"text.{self.topic}").describe(self))
 
 
-def _display(module: str) -> Any:
+def display(module: str) -> Any:
+    """A module of the display layer, which lower layers may not import."""
     return importlib.import_module(f"kermack.display.{module}")
 
 

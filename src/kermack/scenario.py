@@ -14,16 +14,19 @@ from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.populations.population import Population, Setting
 from kermack.populations.well_mixed.population import WellMixed
+from kermack.result import Drawable
 from kermack.system.system import System
 
 
-class Scenario:
+class Scenario(Drawable):
     """A model, a population (well mixed if none is given) and the initial values.
 
     `initial` gives counts or fractions by compartment; missing ones are 0. `parameters` replaces
     values of the model's. `disease_free` gives, in the same form as `initial`, the state at
     which to take R0, in place of the one that is found from the initial state.
     """
+
+    topic = "model"
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
@@ -13,7 +14,7 @@ from kermack.analysis.peak import Peak, first_wave
 from kermack.analysis.reproduction import Reproduction, check_time, effective, r0
 from kermack.errors import ComputationError, NotApplicable
 from kermack.model.model import Model
-from kermack.result import Result, plain
+from kermack.result import Result, display, plain
 from kermack.scenario import Scenario, as_scenario
 from kermack.system.integrate import system_at
 from kermack.system.system import Finding
@@ -43,6 +44,10 @@ class Analysis(Result):
     def details(self) -> Mapping[str, Any]:
         """What only this kind of population has, as it appears in JSON."""
         return {finding.key: finding.data for finding in self._findings}
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: findings, figures and the derivation."""
+        display("report").write_report(self, path)
 
     def to_dict(self) -> dict[str, Any]:
         grows = self.growth_rate is not None and self.growth_rate > 0

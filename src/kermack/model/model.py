@@ -24,16 +24,19 @@ from kermack.model.per_case import with_drivers_marked
 from kermack.model.roles import Roles, find_roles
 from kermack.model.schedule import Schedule
 from kermack.model.statements import MAX_COMPARTMENTS, Statements, read_statements, too_large
+from kermack.result import Drawable
 
 _N = sympy.Symbol("N")
 
 
-class Model:
+class Model(Drawable):
     """A disease, written as flows (`S -> I : beta*S*I/N`), equations and definitions.
 
     `parameters` holds numbers or expressions of other parameters. `infected` (compartments) and
     `new_infections` (flows such as "S -> E", or their rates) override what the structure says.
     """
+
+    topic = "model"
 
     def __init__(
         self,

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kermack.errors import InputError, Place
+from kermack.errors import InputError, NotApplicable, Place
 from kermack.model.model import Model
 from kermack.model.parameters import Values
+from kermack.system.process import Process
 from kermack.system.system import System
 
 REST = "rest"
@@ -69,6 +70,10 @@ class Population(ABC):
 
     @abstractmethod
     def _system(self, setting: Setting) -> System: ...
+
+    def _process(self, setting: Setting) -> Process:
+        """The Markov chain. Import its module here, so that only simulations load Numba."""
+        raise NotApplicable(f"a {self.kind} population cannot be simulated", "Use solve.")
 
     def _spread(self, name: str, table: Any, place: Place) -> np.ndarray:
         """A parameter that is given by patch or group, as an array."""

@@ -1,0 +1,1 @@
+"""People as the nodes of a contact network."""

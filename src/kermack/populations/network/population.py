@@ -1,0 +1,126 @@
+"""The network population."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from kermack.errors import InputError, NotApplicable, listing
+from kermack.populations.network.degrees import Degrees, DegreeSource, read_degrees
+from kermack.populations.network.fit import CLOSURES, closure_name, fitting, misfit
+from kermack.populations.network.start import Start, read_start
+from kermack.populations.population import Population, Setting
+
+if TYPE_CHECKING:
+    from kermack.formats.graph import Graph
+    from kermack.system.process import Process
+    from kermack.system.system import System
+
+
+class Network(Population):
+    """People are nodes, and infection passes along edges: `beta*S*I/N` is `beta` for each S-I edge.
+
+    Give either `edges` (a file, a NetworkX graph, an adjacency matrix or pairs of nodes) or
+    `degrees` (shares by degree, a named or scipy.stats distribution, a file, each node's degree,
+    or a graph), which stands for a random graph with those degrees on `size` nodes. `weight`
+    names the edges' weights, which multiply the rate. `closure` chooses the equations: annealed,
+    pairwise, individual, edge-based, effective-degree or super-compact.
+    """
+
+    kind: ClassVar[str] = "network"
+
+    def __init__(
+        self,
+        edges: Any = None,
+        *,
+        degrees: Any = None,
+        closure: str = "pairwise",
+        size: float | str | None = None,
+        weight: str | int | bool | None = None,
+        directed: bool | None = None,
+    ) -> None:
+        if (edges is None) == (degrees is None):
+            raise InputError(
+                "a network needs exactly one of 'edges' and 'degrees'",
+                'For example: edges = "contacts.csv", or degrees = { 2 = 0.5, 4 = 0.5 }.',
+            )
+        if edges is None and (weight is not None or directed is not None):
+            raise InputError("'weight' and 'directed' go with 'edges'", "Remove them.")
+        if edges is not None and size is not None:
+            raise InputError("'size' goes with 'degrees': a graph has its own", "Remove it.")
+        self.closure = closure_name(closure)
+        self.graph = None if edges is None else _graph(edges, weight=weight, directed=directed)
+        self._size = size
+        self._source = Degrees.of(self.graph.degrees) if self.graph else _distribution(degrees)
+        self._kept: dict[str, Any] = {}  # what the closures derive from the graph
+
+    def with_closure(self, closure: str) -> Network:
+        """The same network under another closure."""
+        new = copy.copy(self)
+        new.closure = closure_name(closure)
+        return new
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}}
+
+    def _degrees(self, setting: Setting) -> Degrees:
+        return self._source.evaluated(setting.values, setting.where("population.degrees"))
+
+    def _start(self, setting: Setting) -> Start:
+        if self.graph is not None:
+            return read_start(setting, self.graph, float(self.graph.size))
+        if self._size is None:
+            listed = self._source.nodes if isinstance(self._source, Degrees) else None
+            return read_start(setting, None, None, listed)
+        place = setting.where("population.size")
+        size = setting.values.number(self._size, "the size of the network", place)
+        if size < 2:
+            raise InputError(f"a network of size {size:g} is empty", "Give 2 nodes or more.", place)
+        return read_start(setting, None, size)
+
+    def _system(self, setting: Setting) -> System:
+        from kermack.populations.network.closures.build import build_system
+
+        if reason := misfit(self.closure, setting.model, self.graph):
+            raise NotApplicable(
+                reason,
+                f"Set closure to one that fits: {listing(fitting(setting.model, self.graph))}.",
+                setting.where("population.closure"),
+            )
+        return build_system(self, setting)
+
+    def _process(self, setting: Setting) -> Process:
+        from kermack.populations.network.process import network_process
+
+        return network_process(self, setting)
+
+    def _variants(self, setting: Setting) -> dict[str, Population | str]:
+        """This network under each closure, or the reason why that one does not fit."""
+        return {
+            name: misfit(name, setting.model, self.graph) or self.with_closure(name)
+            for name in CLOSURES
+        }
+
+    def __repr__(self) -> str:
+        what = f"{self.graph.size:,} nodes" if self.graph else "by degrees"
+        return f"<Network {what}; {self.closure}>"
+
+
+def _graph(edges: Any, **options: Any) -> Graph:
+    from kermack.formats.graph_sources import as_graph
+
+    return as_graph(edges, **options)
+
+
+def _distribution(given: Any) -> DegreeSource:
+    if isinstance(given, Mapping) and set(given) == {"edges"}:
+        given = _graph(given["edges"])
+    elif not any(hasattr(given, mark) for mark in ("adjacency", "tocsr")):
+        return read_degrees(given)
+    graph = _graph(given)
+    if graph.directed or graph.weighted:
+        raise InputError(
+            "degrees would ignore this graph's weights and direction", "Give it as edges."
+        )
+    return Degrees.of(graph.degrees, graph.notes)

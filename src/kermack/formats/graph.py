@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 MAX_NODES = 2**31 - 1
+BOTH_WAYS = "Every edge is listed in both directions, and was counted once."
 _MOST_NAMES_TO_SEARCH = 20_000
 
 
@@ -130,7 +131,7 @@ def from_pairs(
         raise InputError(f"a graph holds at most {MAX_NODES:,} nodes", "Use a smaller one.", place)
     notes = list(notes)
     values = np.ones(len(sources)) if weights is None else weights
-    _check_weights(values, sources, targets, labels, place)
+    check_weights(values, sources, targets, labels, place)
     loops = sources == targets
     absent = (values == 0) & ~loops
     if loops.any():
@@ -150,7 +151,7 @@ def from_pairs(
     listed = int(kept.sum())
     if mirrored:
         if not directed:
-            notes.append("Every edge is listed in both directions, and was counted once.")
+            notes.append(BOTH_WAYS)
         repeats, directed = listed - matrix.nnz, False
     elif directed:
         repeats = listed - matrix.nnz
@@ -185,7 +186,7 @@ def _equal(one: csr_array, other: csr_array) -> bool:
     )
 
 
-def _check_weights(
+def check_weights(
     weights: np.ndarray,
     sources: np.ndarray,
     targets: np.ndarray,

@@ -188,7 +188,12 @@ class Drawing:
 
 def as_labels(names: np.ndarray, place: Place | None) -> np.ndarray:
     """Distinct names, as integers if that changes how none of them is written."""
-    texts = [str(name) for name in names.tolist()]
+    if names.dtype.kind == "i":
+        return names.astype(np.int64)
+    texts = [
+        str(int(name) if isinstance(name, float) and name.is_integer() else name)
+        for name in names.tolist()
+    ]
     if len(set(texts)) < len(texts):
         raise InputError(
             'two nodes have names that read the same, such as 1 and "1"',

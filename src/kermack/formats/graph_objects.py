@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, Place, listing, unknown
+from kermack.errors import InputError, Place
 from kermack.formats.graph import Graph
 from kermack.formats.graph_choices import Choices, Drawing, as_labels
+from kermack.formats.graph_lists import from_matrix, from_rows
 
 _FORMS = (
     "Give the name of a file, a list of pairs, a data frame, a NetworkX graph or an adjacency "
@@ -22,7 +23,7 @@ def from_object(given: Any, choices: Choices) -> Graph:
         return _from_networkx(given, choices)
     choices.refuse(["id"], "a list of edges or a matrix")
     if hasattr(given, "tocoo"):
-        return _from_matrix(given, choices)
+        return from_matrix(given, choices)
     if hasattr(given, "iloc") and hasattr(given, "columns"):
         return _from_frame(given, choices)
     if isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
@@ -31,9 +32,8 @@ def from_object(given: Any, choices: Choices) -> Graph:
     if rows.ndim != 2 or rows.shape[1] < 2:
         raise InputError("the edges are not pairs of nodes", _FORMS, choices.place)
     if choices.source is None and _is_matrix(rows, isinstance(given, np.ndarray)):
-        return _from_matrix(rows.astype(float), choices)
-    headers = [str(k + 1) for k in range(rows.shape[1])]
-    return _from_columns(headers, list(rows.T), choices)
+        return from_matrix(rows.astype(float), choices)
+    return from_rows(rows, choices)
 
 
 def _as_rows(given: Iterable[Any], place: Place | None) -> np.ndarray:
@@ -68,30 +68,6 @@ def _from_networkx(graph: Any, choices: Choices) -> Graph:
     return drawing.graph()
 
 
-def _from_matrix(given: Any, choices: Choices, labels: np.ndarray | None = None) -> Graph:
-    from scipy.sparse import coo_array
-
-    choices.refuse(["source", "target"], "an adjacency matrix")
-    if len(given.shape) != 2 or given.shape[0] != given.shape[1] or given.dtype.kind not in "biuf":
-        cause = f"an adjacency matrix is square and real, not {given.shape} of {given.dtype}"
-        raise InputError(cause, "Give one row and one column for each node.", choices.place)
-    matrix = coo_array(given, dtype=float, copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    # Built with its entries first, so that a negative one is refused even if it goes unused.
-    as_weights = Choices(directed=choices.directed, place=choices.place)
-    graph = as_weights.build(
-        *matrix.coords, given.shape[0], weights=matrix.data, labels=labels, declared_directed=True
-    )
-    if choices.weight is not None:
-        return graph
-    unused = "The matrix's values went unused: every edge counts the same unless weight is true."
-    notes = [unused] if (matrix.data != 1).any() else []
-    return choices.build(
-        *matrix.coords, given.shape[0], labels=labels, declared_directed=True, notes=notes
-    )
-
-
 def _from_frame(frame: Any, choices: Choices) -> Graph:
     headers = [str(name) for name in frame.columns]
     if choices.source is None and len(headers) > 1 and headers == list(map(str, frame.index)):
@@ -101,13 +77,5 @@ def _from_frame(frame: Any, choices: Choices) -> Graph:
             values = None
         if values is not None and _is_matrix(values, True):
             labels = as_labels(frame.columns.to_numpy(dtype=object), choices.place)
-            return _from_matrix(values, choices, labels)
-    columns = [frame.iloc[:, k].to_numpy() for k in range(len(headers))]
-    return _from_columns(headers, columns, choices)
-
-
-def _from_columns(headers: list[str], columns: list[np.ndarray], choices: Choices) -> Graph:
-    import pandas as pd
-
-    codes, names = pd.factorize(np.column_stack(columns[:2]).ravel())
-    return choices.build(codes[::2], codes[1::2], len(names), labels=as_labels(names, None))
+            return from_matrix(values, choices, labels)
+    return from_rows(frame, choices)

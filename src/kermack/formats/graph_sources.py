@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from kermack.errors import InputError, Place
 from kermack.formats.graph import Graph
 from kermack.formats.graph_choices import KEYS, Choices, Drawing
 from kermack.formats.graph_gml import read_gml
+from kermack.formats.graph_lists import read_edge_list
 from kermack.formats.graph_objects import from_object
 from kermack.formats.graph_xml import read_xml
 from kermack.formats.reference import FileReference, as_reference
@@ -20,7 +19,6 @@ from kermack.formats.text import decode, read_bytes
 _XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)")
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']((?:iso|windows|cp|latin)[\w-]+)""", re.I)
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_graph(
@@ -63,37 +61,34 @@ def _from_file(reference: FileReference, options: Mapping[str, Any], place: Plac
         raise InputError(f"'{key}' is given twice", "Keep one.", place)
     options = {**reference.options, **options}
     choices = Choices(**{key: options[key] for key in KEYS if key in options}, place=place)
-    file = str(reference.path)
-    data = read_bytes(reference.path)
-    if data.startswith(_WORKBOOKS):
-        return _from_edge_list(reference, choices, "")
-    text, note = decode(_in_declared_encoding(data), file)
-    del data
-    suffixes = {suffix.lower() for suffix in reference.path.suffixes[-2:]}
-    if _XML.match(text) or suffixes & {".graphml", ".gexf"}:
-        read = read_xml
-    elif _GML.search(text[:10_000]) or ".gml" in suffixes:
-        read = read_gml
-    else:
-        return _from_edge_list(reference, choices, text)
-    reference.allow(KEYS)
+    file, data = str(reference.path), read_bytes(reference.path)
+    read = _reader(reference, data)
+    if read is None:
+        del data
+        return read_edge_list(reference, choices)
+    reference.allow([*KEYS, "encoding"])
+    text, note = decode(data, file, options.get("encoding") or _declared_encoding(data))
     drawing = Drawing(choices, Place(file), notes=[note] if note else [])
     read(text, drawing, file)
     return drawing.graph()
 
 
-def _from_edge_list(reference: FileReference, choices: Choices, text: str) -> Graph:
-    from kermack.formats.graph_lists import read_edge_list
+def _reader(reference: FileReference, data: bytes) -> Callable[[str, Drawing, str], None] | None:
+    """By content, and failing that by name. None for a table."""
+    head = data[:20_000].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
+    suffixes = {suffix.lower() for suffix in reference.path.suffixes[-2:]}
+    if _XML.match(head):
+        return read_xml
+    if _GML.search(head) or ".gml" in suffixes:
+        return read_gml
+    return read_xml if suffixes & {".graphml", ".gexf"} else None
 
-    return read_edge_list(reference, choices, text)
 
-
-def _in_declared_encoding(data: bytes) -> bytes:
+def _declared_encoding(data: bytes) -> str | None:
     """XML names its code page, which is better than a guess. Valid UTF-8 is taken as such."""
     if declared := _DECLARED.match(data):
         try:
             data.decode("utf-8")
         except UnicodeDecodeError:
-            with suppress(LookupError, UnicodeError):
-                return codecs.decode(data, declared[1].decode()).encode()
-    return data
+            return declared[1].decode()
+    return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -18,8 +19,8 @@ from kermack.formats.spreadsheet import write_csv
 from kermack.model.model import Model
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
-from kermack.system.integrate import integrate
-from kermack.system.system import System
+from kermack.system.integrate import Step, integrate
+from kermack.system.system import Finding, System
 
 if TYPE_CHECKING:
     import pandas
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 MAX_OUTPUT_VALUES = 200_000_000
 MAX_OUTPUT_TIMES = 2_000_000
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +46,16 @@ class Trajectory(Result):
     _scenario: Scenario = field(compare=False)
     _states: np.ndarray
     _systems: Sequence[System]
+    _tolerance: float = 1e-3
+
+    @cached_property
+    def _findings(self) -> list[Finding]:
+        return self._systems[0].course_findings(self._tolerance)
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """What only this kind of population has, as it appears in JSON."""
+        return {finding.key: finding.data for finding in self._findings}
 
     def __getitem__(self, name: str) -> np.ndarray:
         return {**self.observables, **self.totals}[name]
@@ -76,6 +88,7 @@ class Trajectory(Result):
             "by_place": self.by_place if self.places and self._states.size <= 500_000 else None,
             "r_effective": self.r_effective if light else None,
             "peak": self.peak,
+            **self.details,
             "notes": self.notes,
         }
         return plain(data)
@@ -156,8 +169,14 @@ def solve(
     *,
     points: int = 201,
     times: Sequence[float] | np.ndarray | None = None,
+    tolerance: float = 1e-3,
 ) -> Trajectory:
-    """Solve from time 0 to `until`, reported at `points` even times, or else at `times`."""
+    """Solve from time 0 to `until`, reported at `points` even times, or else at `times`.
+
+    `tolerance` is how near the equilibrium counts as settled, where a population reports that.
+    """
+    if not 1e-8 <= tolerance < 1:
+        raise InputError(f"the tolerance {tolerance} is out of range", "Give 1e-8 to below 1.")
     scenario = as_scenario(subject)
     grid = output_times(until, times, points)
     system = scenario._system
@@ -169,9 +188,10 @@ def solve(
         )
     states = np.tile(system.initial, (len(grid), 1))
     systems = [system] * len(grid)
-    watch = PeakWatch(system)
+    watch, integrals = PeakWatch(system), _Integrals(system, grid)
     for step in integrate(system, system.initial, 0.0, float(grid[-1])):
         watch.see(step)
+        integrals.see(step)
         # From `start` itself, so that a time at which an event fires shows its outcome.
         first, last = np.searchsorted(grid, step.start), np.searchsorted(grid, step.end, "right")
         for k in range(first, last):
@@ -189,9 +209,11 @@ def solve(
             "does not stop when it is empty."
         )
     table[(table < 0) & ~below.any(axis=1)[:, None]] = 0.0
+    notes += system.course_notes(grid, table)
     totals = dict(zip(system.compartments, table, strict=True))
     seen = [s.observables(t, x) for s, t, x in zip(systems, grid, states, strict=True)]
     observables = {name: np.array([values[name] for values in seen]) for name in seen[0]}
+    observables |= integrals.values()
     totals |= {
         name: observables.pop(name) for name in scenario.model.outputs if name in observables
     }
@@ -205,4 +227,27 @@ def solve(
         scenario,
         states,
         systems,
+        tolerance,
     )
+
+
+class _Integrals:
+    """The system's `integrands`, by Gauss-Legendre quadrature within each step."""
+
+    def __init__(self, system: System, grid: np.ndarray) -> None:
+        self._names, self._grid = list(system.integrands(0.0, system.initial)), grid
+        self._pieces = np.zeros((len(grid), len(self._names)))
+
+    def see(self, step: Step) -> None:
+        if not self._names or step.end == step.start:
+            return
+        first, last = np.searchsorted(self._grid, [step.start, step.end], "right")
+        edges = [step.start, *self._grid[first:last], step.end]
+        for row, (low, high) in enumerate(itertools.pairwise(edges), first):
+            for node, weight in zip(_NODES, _WEIGHTS, strict=True) if high > low else ():
+                t = (low + high + node * (high - low)) / 2
+                values = list(step.system.integrands(t, step.at(t)).values())
+                self._pieces[row] += np.multiply(values, weight * (high - low) / 2)
+
+    def values(self) -> dict[str, np.ndarray]:
+        return dict(zip(self._names, self._pieces.cumsum(axis=0).T, strict=True))

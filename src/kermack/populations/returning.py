@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from kermack.model.flows import graph, reachable
@@ -14,6 +16,18 @@ def returned(model: Model, counts: np.ndarray, *, recovered: bool) -> np.ndarray
     `counts` has a row for each compartment, and may have a column for each place. People go to
     the susceptible compartments that lead to theirs, in proportion to those compartments' sizes.
     """
+    result = counts.astype(float)
+    for row, origins in _ways_back(model, recovered):
+        if origins:
+            weights = counts[origins] + (counts[origins].sum(axis=0) == 0)
+            result[origins] += counts[row] * weights / weights.sum(axis=0)
+        result[row] = 0.0
+    return result
+
+
+@functools.lru_cache(maxsize=32)
+def _ways_back(model: Model, recovered: bool) -> list[tuple[int, list[int]]]:
+    """The rows to empty, each with the rows that its people return to."""
     row = {name: index for index, name in enumerate(model.compartments)}
     roles = model.roles
     moves = [(flow.source, flow.target) for flow in model.flows]
@@ -31,15 +45,12 @@ def returned(model: Model, counts: np.ndarray, *, recovered: bool) -> np.ndarray
         # who have one; whether they stay there is decided when the state settles.
         shared = reachable(naive, graph(uninfected_moves)) & set(roles.susceptible)
         leaving = reachable(leaving, onward) - shared
-    result = counts.astype(float)
+    ways = []
     for name in sorted(leaving & row.keys() - naive):
         origins = [row[other] for other in sorted(reachable([name], backward) & naive)]
-        if origins:
-            weights = counts[origins] + (counts[origins].sum(axis=0) == 0)
-            result[origins] += counts[row[name]] * weights / weights.sum(axis=0)
         if origins or name in roles.infected:
-            result[row[name]] = 0.0
-    return result
+            ways.append((row[name], origins))
+    return ways
 
 
 def naive_compartments(model: Model) -> set[str]:

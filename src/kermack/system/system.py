@@ -138,6 +138,26 @@ class System(ABC):
     def findings(self, t: float) -> list[Finding]:
         return []
 
+    def integrands(self, t: float, x: np.ndarray) -> dict[str, float]:
+        """Quantities whose integrals from time 0 are reported along a trajectory."""
+        return {}
+
+    def course_findings(self, tolerance: float) -> list[Finding]:
+        """Findings on the course in time, such as when it settles within `tolerance`."""
+        return []
+
+    def course_notes(self, times: np.ndarray, totals: np.ndarray) -> tuple[str, ...]:
+        """Notes on a computed trajectory. `totals` is compartments by times."""
+        return ()
+
+    def varied(self, values: Values) -> System | None:
+        """A cheap, unchecked stand-in with other parameter values; None if there is none.
+
+        It is good for `rhs`, `jacobian` and `next_generation` only. Its `rhs` also takes a column
+        of states for each entry of values that are arrays.
+        """
+        return None
+
     def next_generation(self, t: float, x: np.ndarray) -> NextGeneration:
         f = self.new_infections(t, x)
         return NextGeneration(f, f - self.jacobian(t, x).block(self.infected, self.infected))

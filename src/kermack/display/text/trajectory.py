@@ -19,4 +19,5 @@ def describe(result: Trajectory) -> str:
     else:
         table = words.table(["t", *times], [[n, *row] for n, row in zip(names, cells, strict=True)])
     peak = [words.paragraph(line) for line in final_size.peak(result.peak)]
-    return words.blocks(table, *peak, words.notes(result.notes))
+    own = [words.paragraph(line) for finding in result._findings for line in finding.lines]
+    return words.blocks(table, "\n".join(peak + own), words.notes(result.notes))

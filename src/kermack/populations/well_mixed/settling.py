@@ -10,6 +10,7 @@ from kermack.errors import ComputationError
 from kermack.model.flows import graph, reachable
 from kermack.system.integrate import integrate
 from kermack.system.settle import NeverSettles, settle
+from kermack.system.system import System
 
 if TYPE_CHECKING:
     from kermack.populations.well_mixed.system import WellMixedSystem
@@ -22,10 +23,10 @@ def settled(
     try:
         rest = settle(system, t, start, guess)
     except NeverSettles:
-        return _make_up(system, t, start)
+        return make_up(system, t, start)
     died_out = len(system.infected) and not system.next_generation(t, rest).is_finite
     if died_out and system.next_generation(t, start).is_finite:
-        return _make_up(system, t, start)
+        return make_up(system, t, start)
     return _with_tallies_filled(system, start, rest)
 
 
@@ -47,7 +48,8 @@ def _with_tallies_filled(system: WellMixedSystem, start: np.ndarray, x: np.ndarr
     return x
 
 
-def _make_up(system: WellMixedSystem, t: float, start: np.ndarray) -> np.ndarray:
+def make_up(system: System, t: float, start: np.ndarray) -> np.ndarray:
+    """The shares that a growing or shrinking population tends to, at its starting size."""
     acting = np.setdiff1d(np.arange(system.size), system.tallies)
     size, x = start[acting].sum(), start.copy()
     if not (size and len(system.infected)):

@@ -33,6 +33,14 @@ class WellMixedSystem(System):
         if model.events:
             self.events = Events(model.events, _assign)
 
+    def varied(self, values: Values) -> System | None:
+        if self.events or type(self) is not WellMixedSystem:
+            return None
+        new = object.__new__(WellMixedSystem)
+        new.__dict__.update(self.__dict__, values=values, p=self.kinetics.pack(values))
+        new._settled, new._conserved = {}, {}
+        return new
+
     def label(self, index: int) -> str:
         return self.compartments[index]
 

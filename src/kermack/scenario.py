@@ -70,10 +70,14 @@ class Scenario(Drawable):
     def _by_compartment(self, given: Mapping[str, Any], key: str) -> dict[str, Any]:
         if not isinstance(given, Mapping):
             raise InputError(f"{key} must give a value for each compartment by name")
-        return {
-            self.model.compartment(str(name), self._places.get(f"{key}.{name}")): value
-            for name, value in given.items()
-        }
+        found = {}
+        for written, value in given.items():
+            place = self._places.get(f"{key}.{written}")
+            name = self.model.compartment(str(written), place)
+            if name in found:
+                raise InputError(f"'{name}' is given twice", "Keep one.", place)
+            found[name] = value
+        return found
 
     def _evaluate(self, known: Values) -> None:
         self._values = self._parameters.evaluated(self.population._spread, known)

@@ -35,7 +35,7 @@ def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
     data = read_bytes(path)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return Cells(_filled(_workbook_rows(data, str(path), options.get("sheet"))))
-    text, note = decode(data, str(path))
+    text, note = decode(data, str(path), options.get("encoding"))
     del data
     cells = Cells(iter(()), notes=[note] if note else [])
     head = []

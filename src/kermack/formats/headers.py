@@ -37,7 +37,7 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
 
 
-def _is_column_name(cell: str) -> bool:
+def is_column_name(cell: str) -> bool:
     parts = [word for word in words(cell) if len(word) > 1 and not word.isdigit()]
     return bool(parts) and all(word in _KNOWN for word in parts)
 
@@ -84,7 +84,7 @@ def find_header(
     if not numeric:
         return _among_text(rows, first, stated, file)
 
-    above = [i for i in range(first) if is_full(table[i]) or _is_column_name(table[i][0])]
+    above = [i for i in range(first) if is_full(table[i]) or is_column_name(table[i][0])]
     above = [i for i in above if len(table[i]) >= width - 1 and not table[i][0].endswith(":")]
     if not above and stated is not False and (stated or _heads_data(rows, first, numeric, file)):
         return first, first + 1
@@ -92,8 +92,15 @@ def find_header(
         # A row just above, with an id and a gap, may be data with its number missing.
         gap = first and len(table[first - 1]) > 1 and rows[first - 1][0] + 1 == rows[first][0]
         return None, first - bool(gap and " " not in table[first - 1][0])
-    known = [i for i in above if any(map(_is_column_name, table[i]))]
-    header = max(known or above, key=lambda i: (sum(map(bool, table[i])), -i if known else i))
+    known = [i for i in above if any(map(is_column_name, table[i]))]
+    worded = [i for i in above if not any(map(looks_numeric, table[i]))]
+    header = max(
+        known or worded or above[:1],
+        key=lambda i: (sum(bool(cell) and cell[0] not in "([" for cell in table[i]), i),
+    )
+    # Of two rows of words the lower is the header, unless it is data with a spoiled number.
+    while header - 1 in worded and _is_spoiled_number(table[header][-1]):
+        header -= 1
     row = table[header]
     values = [row[k] for k in numeric if k < len(row)]
     spoiled = any(map(_is_spoiled_number, values)) and not (known or not row[0] or len(numeric) > 2)
@@ -118,9 +125,9 @@ def _heads_data(rows: Sequence[Row], first: int, numeric: list[int], file: str) 
     texts = [(k, cell) for k, cell in enumerate(row) if k not in numeric]
 
     def is_unlike_the_rest(k: int, cell: str) -> bool:
-        return not any(_is_column_name(other[k]) for other in later[:5] if k < len(other))
+        return not any(is_column_name(other[k]) for other in later[:5] if k < len(other))
 
-    if any(_is_column_name(cell) and is_unlike_the_rest(k, cell) for k, cell in texts):
+    if any(is_column_name(cell) and is_unlike_the_rest(k, cell) for k, cell in texts):
         return True
 
     def is_year(cell: str) -> bool:
@@ -141,8 +148,8 @@ def _among_text(
         row, later = rows[index][1], {cell for _, cells in rows[index + 1 :] for cell in cells}
         if stated is False or later & set(filter(None, row)):
             break
-        names = all(map(_is_column_name, filter(None, row[:2])))
-        if (names and not any(map(_is_column_name, later))) or row[:2] in (["i", "j"], ["u", "v"]):
+        names = all(map(is_column_name, filter(None, row[:2])))
+        if (names and not any(map(is_column_name, later))) or row[:2] in (["i", "j"], ["u", "v"]):
             return index, index + 1
     line, row = rows[first]
     if stated is not None:

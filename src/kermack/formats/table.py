@@ -14,11 +14,11 @@ import numpy as np
 
 from kermack.errors import InputError, Place, listing
 from kermack.formats.cells import Cells, Row, cell_text, read_cells
-from kermack.formats.headers import find_header, words
+from kermack.formats.headers import find_header, is_column_name, words
 from kermack.formats.numbers import looks_numeric, read_numbers
 from kermack.formats.reference import FileReference, as_reference
 
-FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet")
+FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet", "encoding")
 _ROWS_TO_JUDGE_BY = 2_000
 
 
@@ -218,6 +218,8 @@ def _assembled(
         batch = following
     columns = [flat[k::width] for k in range(width)]
     kept = [k for k, column in enumerate(columns) if any(column)]
+    if header and header[0] and 0 not in kept and is_column_name(header[0]):
+        raise InputError(f"the column '{header[0]}' is empty", "Fill it in.", Place(name, lines[0]))
     return Table(
         name,
         header and clean_ids([(header + [""] * width)[k] for k in kept]),

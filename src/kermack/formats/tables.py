@@ -91,7 +91,7 @@ def _distinct(table: Table, ids: list[str]) -> list[str]:
         if first.setdefault(name, row) != row:
             raise InputError(
                 f"duplicate id '{name}', which is on line {table.lines[first[name]]} too",
-                'Keep one row for each. If these are numbers with decimal commas, add separator = ";".'
+                'Keep one row for each. For numbers with decimal commas, add separator = ";".'
                 if name.isdigit() and not table.header
                 else "Keep one row for each.",
                 table.where(row),
@@ -147,7 +147,10 @@ def _square(table: Table, weighted: bool, ids: Collection[str], stated: bool) ->
             table.columns, table.lines = [c[1:] for c in table.columns], table.lines[1:]
             size -= 1
     has_ends = bool(table.headed(SOURCE_WORDS) and set(table.headed(TARGET_WORDS)) - {0})
-    labels = clean = table.columns[0]
+    labels = table.columns[0]
+    spelling = {label.casefold(): label for label in labels}
+    if header and len(spelling) == size:
+        header = [spelling.get(name.casefold(), name) for name in header]
     if header and width > 2 and not has_ends and set(header[1:]) & set(labels):
         clean = _distinct(table, table.ids(0))
         for name in sorted(set(header[1:]) ^ set(clean)):

@@ -5,13 +5,17 @@ from __future__ import annotations
 import codecs
 import gzip
 import os
+import re
 import zlib
+from typing import Any
 
 from kermack.errors import InputError, Place
 
 MAX_FILE_BYTES = 2**30
 MAX_MODEL_BYTES = 2**26
 
+_CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1255, 1256, 932, 949)]
+_CODE_PAGES += ["gb18030", "big5"]
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,23 +48,29 @@ def read_bytes(path: str | os.PathLike[str], limit: int = MAX_FILE_BYTES) -> byt
     return bytes(data)
 
 
-def decode(data: bytes, name: str = "") -> tuple[str, str | None]:
+def decode(data: bytes, name: str = "", stated: Any = None) -> tuple[str, str | None]:
     """The text with plain line ends, and a note if its encoding had to be guessed."""
-    encoding, note = _marked_encoding(data), None
+    encoding, note = _marked_encoding(data) or stated, None
     try:
         text = data.decode(encoding or "utf-8")
+    except (LookupError, TypeError):
+        cause = f"unknown encoding {encoding!r}"
+        raise InputError(cause, 'Give one such as "cp1251".', Place(name)) from None
     except UnicodeDecodeError as error:
-        if encoding:
+        lenient = data[:1_000_000].decode("utf-8", errors="replace")
+        mostly_utf8 = len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd")
+        if encoding or mostly_utf8:
             raise InputError(
-                f"the file is marked as {encoding} but is damaged at byte {error.start}",
-                "Save it again as UTF-8.",
-                Place(name),
+                f"the file is {encoding or 'UTF-8'}, but this line holds a byte that is not",
+                "Retype the character, and save the file as UTF-8.",
+                Place(name, data.count(b"\n", 0, error.start) + 1),
             ) from None
         encoding = _legacy_encoding(data)
         text = data.decode(encoding, errors="replace")
-        note = f"{name} is not UTF-8 and was read as {encoding}; check any accented names."
+        note = f"{name} is not UTF-8 and was read as {encoding}, a guess: check its names."
     if "\0" in text:
-        raise InputError("this is not a text file", "Save it as UTF-8 text.", Place(name))
+        place = Place(name, text.count("\n", 0, text.index("\0")) + 1)
+        raise InputError("a zero byte: this is not a text file", "Save it as UTF-8 text.", place)
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff"), note
 
 
@@ -78,9 +88,9 @@ def _legacy_encoding(data: bytes) -> str:
     """Western European unless another code page reads clearly better."""
     from charset_normalizer import from_bytes
 
-    matches = from_bytes(data[:200_000])
-    best = matches.best()
-    western = next((m for m in matches if "cp1252" in m.could_be_from_charset), None)
-    if best is None or (western is not None and western.chaos <= best.chaos + 0.05):
+    # Western accents stand alone among plain letters; other scripts come in runs.
+    if not re.search(rb"[\x80-\xff]{3}", data):
         return "cp1252"
-    return best.encoding
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff ]*", data[:1_000_000]))
+    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return "cp1252" if best is None else best.encoding

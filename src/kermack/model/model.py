@@ -148,9 +148,13 @@ class Model(Drawable):
 
     def compartment(self, name: str, place: Place | None = None) -> str:
         """The model's own spelling of a compartment's name."""
-        if canonical(name) not in self.compartments:
+        name = canonical(name)
+        if name in self.compartments:
+            return name
+        alike = [own for own in self.compartments if own.casefold() == name.casefold()]
+        if len(alike) != 1 or name in self.parameters:
             raise unknown("compartment", name, self.compartments, place)
-        return canonical(name)
+        return alike[0]
 
     @cached_property
     def roles(self) -> Roles:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
+
+from kermack.numerics.sparse_solve import sparse_solver
 
 DENSE_UP_TO = 400  # states; above this, sparse methods are used
 
@@ -22,11 +23,15 @@ class Matrix:
 
     The product is never formed. It holds what would fill a sparse Jacobian: a force of infection
     that every household feels (rank one), or residents who meet through their workplaces.
+    `owners` may label the states that belong together, such as a patch's, to speed up solving.
     """
 
     direct: Any
     left: Any = None
     right: Any = None
+    owners: np.ndarray | None = None
+
+    __array_ufunc__ = None  # so that a NumPy number times a Matrix is a Matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,8 +44,8 @@ class Matrix:
     @property
     def T(self) -> Matrix:
         if self.left is None:
-            return Matrix(self.direct.T)
-        return Matrix(self.direct.T, self.right.T, self.left.T)
+            return Matrix(self.direct.T, owners=self.owners)
+        return Matrix(self.direct.T, self.right.T, self.left.T, self.owners)
 
     def dense(self) -> np.ndarray:
         if self.left is None:
@@ -59,7 +64,9 @@ class Matrix:
 
     def __mul__(self, factor: float) -> Matrix:
         left = None if self.left is None else self.left * factor
-        return Matrix(self.direct * factor, left, self.right)
+        return Matrix(self.direct * factor, left, self.right, self.owners)
+
+    __rmul__ = __mul__
 
     def __abs__(self) -> Matrix:
         """Bounds the sizes of the entries from above."""
@@ -72,11 +79,14 @@ class Matrix:
             direct = _csr(self.direct) + _csr(other.direct)
         else:
             direct = self.direct + other.direct
+        owners = other.owners if self.owners is None else self.owners
         coupled = [part for part in (self, other) if part.left is not None]
         if len(coupled) < 2:
-            return Matrix(direct, coupled[0].left, coupled[0].right) if coupled else Matrix(direct)
+            only = coupled[0] if coupled else self
+            return Matrix(direct, only.left, only.right, owners)
         left = sparse.hstack([_csr(part.left) for part in coupled], format="csr")
-        return Matrix(direct, left, sparse.vstack([_csr(p.right) for p in coupled], format="csr"))
+        right = sparse.vstack([_csr(part.right) for part in coupled], format="csr")
+        return Matrix(direct, left, right, owners)
 
     def __sub__(self, other: Matrix) -> Matrix:
         return self + other * -1.0
@@ -84,7 +94,7 @@ class Matrix:
     def plus_identity(self, factor: float) -> Matrix:
         size = self.shape[0]
         identity = sparse.eye_array(size) if sparse.issparse(self.direct) else np.eye(size)
-        return Matrix(self.direct + factor * identity, self.left, self.right)
+        return Matrix(self.direct + factor * identity, self.left, self.right, self.owners)
 
     def times(self, other: Any) -> Matrix:
         """The product with an array on the right."""
@@ -93,36 +103,44 @@ class Matrix:
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> Matrix:
         direct = _indexable(self.direct)[rows][:, columns]
+        square = self.owners is not None and np.array_equal(rows, columns)
+        owners = self.owners[rows] if square and self.owners is not None else None
         if self.left is None:
-            return Matrix(direct)
-        return Matrix(direct, _indexable(self.left)[rows], _indexable(self.right)[:, columns])
+            return Matrix(direct, owners=owners)
+        left, right = _indexable(self.left)[rows], _indexable(self.right)[:, columns]
+        return Matrix(direct, left, right, owners)
+
+    def rescaled(self, sizes: np.ndarray) -> Matrix:
+        """The same map, with the same eigenvalues, in coordinates x / sizes."""
+        down, up = sparse.diags_array(1 / sizes), sparse.diags_array(sizes)
+        direct = down @ self.direct @ up
+        if self.left is None:
+            return Matrix(direct, owners=self.owners)
+        return Matrix(direct, down @ self.left, self.right @ up, self.owners)
 
     def operator(self) -> LinearOperator:
         return LinearOperator(self.shape, self.__matmul__, self.T.__matmul__, dtype=float)
 
-    def solver(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Factorise once and solve many times. Raises `LinAlgError` if singular."""
-        size = self.shape[0]
-        if self.is_small:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-                factors = scipy.linalg.lu_factor(self.dense(), check_finite=False)
-            if not (np.isfinite(factors[0]).all() and factors[0].diagonal().all()):
-                raise np.linalg.LinAlgError("singular matrix")
-            return lambda b: scipy.linalg.lu_solve(factors, b, check_finite=False)
-        bordered = self._bordered().tocsc()
-        try:
-            lu = splu(bordered)
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from None
+    def solver(
+        self, *, tolerance: float = 1e-13, sizes: np.ndarray | None = None
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Prepare once and solve many times. Either step raises `LinAlgError` if singular.
 
-        def solve(b: np.ndarray) -> np.ndarray:
-            padding = np.zeros((bordered.shape[0] - size, *b.shape[1:]))
-            return lu.solve(np.concatenate([b, padding]))[:size]
+        Where solving is iterative, the residual falls by `tolerance`, measured against the
+        typical `sizes` of the unknowns.
+        """
+        if not self.is_small:
+            return sparse_solver(self, tolerance, sizes)
+        if not self.shape[0]:
+            return np.array
+        dense = self.dense()
+        factors, order, zero_pivot = lapack.get_lapack_funcs("getrf", (dense,))(dense)
+        if zero_pivot or not np.isfinite(factors).all():
+            raise np.linalg.LinAlgError("singular matrix")
+        return lambda b: lapack.get_lapack_funcs("getrs", (factors, b))(factors, order, b)[0]
 
-        return solve
-
-    def _bordered(self) -> Any:
+    def bordered(self) -> Any:
+        """One sparse matrix, with further unknowns for `right @ x`."""
         if self.left is None:
             return _csr(self.direct)
         corner = -sparse.eye_array(self.left.shape[1])
@@ -131,8 +149,15 @@ class Matrix:
 
     def irreducible_blocks(self) -> list[np.ndarray]:
         """The indices, grouped so that the eigenvalues are those of the groups' own blocks."""
-        pattern = _csr(self.dense() != 0) if self.is_small else self._bordered() != 0
-        labels = csgraph.connected_components(pattern, connection="strong")[1][: self.shape[0]]
+        size = self.shape[0]
+        if 0 < size <= 24:  # squaring is quicker than setting up a graph
+            reach = (self.dense() != 0) | np.eye(size, dtype=bool)
+            for _ in range((size - 1).bit_length()):
+                reach = reach @ reach
+            first = (reach & reach.T).argmax(axis=1)
+            return [np.flatnonzero(first == k) for k in sorted(set(first.tolist()))]
+        pattern = _csr(self.dense() != 0) if self.is_small else self.bordered() != 0
+        labels = csgraph.connected_components(pattern, connection="strong")[1][:size]
         order = np.argsort(labels, kind="stable")
         blocks = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
         return sorted((block for block in blocks if len(block)), key=lambda block: block[0])

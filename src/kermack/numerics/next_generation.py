@@ -33,11 +33,29 @@ class NextGeneration:
 
     @cached_property
     def _right(self) -> tuple[float, np.ndarray]:
-        return leading_pair(self.k)
+        if self.f.is_small:
+            return leading_pair(self.k)
 
-    @property
+        def resolvent(shift: float) -> Any:
+            solve = (self.v * shift - self.f).solver()
+            return lambda x: self.v @ solve(x)
+
+        return leading_pair(self.k, resolvent)
+
+    @cached_property
     def radius(self) -> float:
+        if not self.f.is_small:
+            # Where every case causes equally many others, K is not needed. The bounds are those
+            # of Collatz and Wielandt.
+            ones = np.ones(self.size)
+            caused = self._stay_backwards(self.f.T @ ones)
+            if caused.min() >= (1 - 1e-12) * caused.max():
+                return max(float(caused.mean()), 0.0)
         return max(self._right[0], 0.0)
+
+    @cached_property
+    def _stay_backwards(self) -> Any:
+        return self.v.T.solver()
 
     @property
     def right(self) -> np.ndarray:
@@ -49,16 +67,27 @@ class NextGeneration:
         """How much a new infection in each state adds to later generations."""
         if self.f.is_small:
             return leading_pair(self.k.T)[1]
-        solve, f = self.v.T.solver(), self.f.T
-        return leading_pair(LinearOperator(f.shape, lambda x: solve(f @ x), dtype=float))[1]
+        f, v = self.f.T, self.v.T
+
+        def resolvent(shift: float) -> Any:
+            solve = (v * shift - f).solver()
+            return lambda x: solve(v @ x)
+
+        k = LinearOperator(f.shape, lambda x: self._stay_backwards(f @ x), dtype=float)
+        return leading_pair(k, resolvent)[1]
 
     @cached_property
     def growth_rate(self) -> float:
         return growth_rate(self.f - self.v)
 
+    @cached_property
+    def occupancy(self) -> np.ndarray:
+        """The time that a typical new infection spends in each state."""
+        return self.stay(self.right)
+
     def first_order(self, changed: NextGeneration) -> float:
         """The radius for slightly changed F and V, exact to first order in the change."""
-        occupancy = self.stay(self.right)
+        occupancy = self.occupancy
         return float(self.left @ (changed.f @ occupancy) / (self.left @ (changed.v @ occupancy)))
 
     def cycles(self) -> list[tuple[np.ndarray, float]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from kermack.errors import ComputationError
-from kermack.numerics.matrix import DENSE_UP_TO
+from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.system.system import System
 
 MAX_STEPS = 2_000_000
@@ -140,7 +141,7 @@ class _Run:
                 return
 
     def _solver(self, clock: Callable[[float], float], stop: float, infected: float) -> Any:
-        from scipy.integrate import BDF, DOP853, LSODA
+        from scipy.integrate import DOP853, LSODA
 
         system, size, extra = self.system, self.size, len(self.x) - self.size
 
@@ -157,13 +158,11 @@ class _Run:
             if size <= DENSE_UP_TO:
                 dense = np.nan_to_num(matrix.dense(), posinf=0, neginf=0)
                 return np.pad(dense * np.outer(live, live), (0, extra))
-            # Newton's iteration tolerates leaving out the coupling, which would fill the matrix.
             keep = sparse.diags_array(1.0 * live)
-            parts = [
-                keep @ sparse.csr_array(matrix.direct) @ keep,
-                sparse.csr_array((extra, extra)),
-            ]
-            return sparse.block_diag(parts, format="csc")
+            direct = keep @ sparse.csr_array(matrix.direct) @ keep
+            if matrix.left is None:
+                return Matrix(direct, owners=matrix.owners)
+            return Matrix(direct, keep @ matrix.left, matrix.right @ keep, matrix.owners)
 
         # A trough of 1e-20 cases decides when the next wave comes, so the infected are measured
         # against their own total and not against the population.
@@ -180,11 +179,11 @@ class _Run:
             if size <= DENSE_UP_TO:
                 return LSODA(rhs, self.t, self.x, stop, jac=jacobian, **options)
             if self.stiff:
-                return BDF(rhs, self.t, self.x, stop, jac=jacobian, **options)
+                return _implicit(rhs, jacobian, self.t, self.x, stop, options)
             return DOP853(rhs, self.t, self.x, stop, **options)
 
     def _turns_stiff(self, solver: Any, stop: float) -> bool:
-        if self.size <= DENSE_UP_TO or self.stiff or self.steps % 100:
+        if self.size <= DENSE_UP_TO or self.stiff or self.steps % 20:
             return False
         fastest = np.abs(self.system.jacobian(self.t, self.x[: self.size]).diagonal()).max()
         held_back = solver.step_size * fastest > 1.5
@@ -228,6 +227,36 @@ class _Run:
             f"{self.system.label(index)} is no longer a finite number after t = {self.t:g}",
             "Look for growth without bound, a division by zero or the root of a negative number.",
         )
+
+
+def _implicit(
+    rhs: Any, jacobian: Any, t: float, x: np.ndarray, stop: float, options: dict[str, Any]
+) -> Any:
+    """SciPy's BDF with a `Matrix` in place of its sparse Jacobian, whose factors would fill in.
+
+    The Jacobian may leave out trailing entries of the state on which nothing depends.
+    """
+    from scipy.integrate import BDF
+
+    solver = BDF(rhs, t, x, stop, jac=lambda *_: sparse.csc_array((len(x), len(x))), **options)
+    solver.jac, solver.J = jacobian, jacobian(t, x)
+    size = solver.J.shape[0]
+    solver.I = Matrix(sparse.eye_array(size, format="csr"))
+
+    def prepare(matrix: Matrix) -> Any:
+        sizes = (solver.atol + solver.rtol * np.abs(solver.y))[:size]
+        with suppress(np.linalg.LinAlgError):
+            return matrix.solver(tolerance=1e-4, sizes=sizes)
+        return None
+
+    def solve(prepared: Any, b: np.ndarray) -> np.ndarray:
+        with suppress(np.linalg.LinAlgError):
+            if prepared is not None:
+                return np.concatenate([prepared(b[:size]), b[size:]])
+        return np.full(len(b), np.nan)  # makes the solver shorten its step
+
+    solver.lu, solver.solve_lu = prepare, solve
+    return solver
 
 
 def _lazy(solver: Any) -> Callable[[float], np.ndarray]:

@@ -8,22 +8,36 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
+from kermack.errors import ComputationError
 from kermack.numerics import spectrum
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.system.system import System
 
 
 class Reduced:
-    """Coordinates `y = x[free]` on the set of states that share their totals with `anchor`."""
+    """Coordinates `y = x[free]` on the set of states that share their totals with `anchor`.
 
-    def __init__(self, system: System, t: float, anchor: np.ndarray) -> None:
+    On a face, the `fixed` states keep their values, and `laws` are the totals conserved there.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        t: float,
+        anchor: np.ndarray,
+        *,
+        laws: Any = None,
+        fixed: np.ndarray | None = None,
+    ) -> None:
         self.system, self.t, self.anchor = system, t, anchor
         # Totals are best spent on large uninfected states: the infected then stay exact.
         preference = np.abs(anchor) + 1e-300
         preference[system.infected] *= 1e-30
-        self.pivots, laws = _solved_for(system.conserved(t), preference)
+        self.pivots, laws = _solved_for(system.conserved(t) if laws is None else laws, preference)
         kept = np.ones(system.size, dtype=bool)
         kept[self.pivots] = kept[system.tallies] = False
+        if fixed is not None:
+            kept[fixed] = False
         self.free = np.flatnonzero(kept)
         self._laws = laws[:, self.free]
         self._totals = laws @ anchor
@@ -33,6 +47,10 @@ class Reduced:
         x[self.free] = y
         x[self.pivots] = self._totals - self._laws @ y
         return x
+
+    def gradient(self, full: np.ndarray) -> np.ndarray:
+        """A function's slopes by the free states, from its slopes by all states."""
+        return full[self.free] - self._laws.T @ full[self.pivots]
 
     def residual(self, y: np.ndarray) -> np.ndarray:
         return self.system.rhs(self.t, self.expand(y))[self.free]
@@ -48,7 +66,9 @@ class Reduced:
             return own
         through = full.block(self.free, self.pivots)
         if len(self.pivots) > 32:  # many totals, each over few states
-            return own - through.times(self._laws)
+            spent = through.times(self._laws)
+            right = None if own.right is None else own.right - spent.right
+            return Matrix(own.direct - spent.direct, own.left, right, own.owners)
         empty = sparse.csr_array(own.shape)
         return own + Matrix(empty, sparse.csr_array(-through.dense()), self._laws)
 
@@ -68,15 +88,16 @@ class Reduced:
         Known equilibria in `avoid` are deflated (Farrell, Birkisson and Funke 2015).
         """
         y = x[self.free]
-        for _ in range(80):
+        for _ in range(80 if len(y) <= DENSE_UP_TO else 40):
             x = self.expand(y)
+            size = np.abs(y) + 1e-9 * np.abs(x).max()
             try:
-                step = -self.jacobian(x).solver()(self.residual(y))
-            except np.linalg.LinAlgError:
+                solve = self.jacobian(x).solver(tolerance=1e-6, sizes=np.sqrt(size) + 1e-150)
+                step = -solve(self.residual(y))
+            except (np.linalg.LinAlgError, ComputationError):
                 return None
             if not np.isfinite(step).all():
                 return None
-            size = np.abs(y) + 1e-9 * np.abs(x).max()
             if np.all(np.abs(step) <= 1e-9 * size):
                 return self._polished(y + step)
             slope = 0.0

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from kermack.errors import KermackError
+from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.system.integrate import integrate
 from kermack.system.reduced import Reduced
 from kermack.system.system import Found, System
@@ -16,7 +17,8 @@ from kermack.system.system import Found, System
 _MOST = 40
 
 
-def search_equilibria(system: System, t: float) -> Found:
+def search_equilibria(system: System, t: float, starts: Iterable[np.ndarray] = ()) -> Found:
+    """`starts` are feasible states. In a large system, they spare the search along epidemics."""
     known: list[np.ndarray] = []
     with suppress(KermackError):
         known.append(system.disease_free(t))
@@ -32,16 +34,36 @@ def search_equilibria(system: System, t: float) -> Found:
         known.append(x)
         return True
 
-    for start in _starts(system, t, reduced, small):
-        add(reduced.newton(start))
+    def reaches_rest(start: np.ndarray) -> bool:
+        add(x := reduced.newton(start))
         while small and add(reduced.newton(start, known)):
             pass
+        return x is not None
+
+    large = system.size > DENSE_UP_TO
+    reached = [reaches_rest(start) for start in starts]
+    if not (large and reached and all(reached)):
+        for start in _starts(system, t, reduced, small):
+            reaches_rest(start)
     # An unstable state lies between each two stable ones.
     for first, second in list(itertools.combinations(known, 2))[:6]:
+        if large and not all(_may_attract(system, t, x) for x in (first, second)):
+            continue
         for share in (0.5, 0.1, 0.01, 0.001):
             add(reduced.newton(first + share * (second - first), known))
     note = "Equilibria were searched for numerically, so the list may be incomplete."
     return Found(known, complete=False, notes=(note,))
+
+
+def _may_attract(system: System, t: float, x: np.ndarray) -> bool:
+    """False for a disease-free state that infection can invade."""
+    if x[system.infected].any():
+        return True
+    with suppress(KermackError):
+        matrices = system.next_generation(t, x)
+        if system.r0_kind and matrices.is_finite and matrices.v_is_m_matrix:
+            return matrices.radius <= 1
+    return True
 
 
 def same_state(x: np.ndarray, y: np.ndarray, among: np.ndarray) -> bool:

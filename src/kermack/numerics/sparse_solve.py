@@ -1,0 +1,146 @@
+"""Large linear systems: by LU where the factors stay sparse, and else by GMRES."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, gmres, splu
+
+from kermack.errors import ComputationError
+
+if TYPE_CHECKING:
+    from kermack.numerics.matrix import Matrix
+
+Solve = Callable[[np.ndarray], np.ndarray]
+
+_ALWAYS_FACTORED = 700  # rows
+_THIN = 32  # a coupling of at most this rank costs GMRES as many steps
+_MOST_FILL = 4e8  # entries; beyond this, LU is not even the last resort
+
+
+def sparse_solver(matrix: Matrix, tolerance: float, sizes: np.ndarray | None) -> Solve:
+    rank = 0 if matrix.left is None else matrix.left.shape[1]
+    rows = matrix.shape[0] + rank
+    thin = 0 < rank <= _THIN
+    if rows <= _ALWAYS_FACTORED or (not thin and _stays_sparse(matrix.bordered())):
+        return _exact(matrix)
+    return _Iterative(matrix, tolerance, sizes)
+
+
+def _exact(matrix: Matrix) -> Solve:
+    size, bordered = matrix.shape[0], matrix.bordered()
+    solve = _factored(bordered)
+    if bordered.shape[0] == size:
+        return solve
+
+    def padded(b: np.ndarray) -> np.ndarray:
+        padding = np.zeros((bordered.shape[0] - size, *b.shape[1:]))
+        return solve(np.concatenate([b, padding]))[:size]
+
+    return padded
+
+
+def _factored(array: Any) -> Solve:
+    diagonal = array.diagonal()
+    if np.count_nonzero(array.data) == np.count_nonzero(diagonal) == len(diagonal):
+        return lambda b: (b.T / diagonal).T
+    try:
+        return splu(sparse.csc_array(array)).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from None
+
+
+def _band_widths(array: Any) -> np.ndarray:
+    """How far each row reaches back in a bandwidth-reducing order, which bounds its fill."""
+    size = array.shape[0]
+    pattern = sparse.csr_array((np.ones(array.nnz, bool), array.indices, array.indptr), array.shape)
+    pattern = sparse.csr_array(pattern + pattern.T + sparse.eye_array(size, dtype=bool))
+    position = np.empty(size)
+    position[csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)] = np.arange(size)
+    return position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
+
+
+def _stays_sparse(array: Any) -> bool:
+    if array.nnz <= array.shape[0]:
+        return True
+    widths = _band_widths(array)
+    return bool(widths @ widths <= 1e8 + 5e3 * array.nnz)
+
+
+class _Iterative:
+    """GMRES, preconditioned by the part of the matrix that is cheap to factorise."""
+
+    def __init__(self, matrix: Matrix, tolerance: float, sizes: np.ndarray | None) -> None:
+        self.matrix, self.tolerance = matrix, tolerance
+        self.sizes = np.ones(matrix.shape[0]) if sizes is None else sizes
+        self.last_resort: Solve | None = None
+
+    @cached_property
+    def _roughly(self) -> Solve:
+        matrix = self.matrix
+        part = sparse.csr_array(matrix.direct)
+        if matrix.left is None or not _stays_sparse(part):
+            owners = np.arange(part.shape[0]) if matrix.owners is None else matrix.owners
+            entries = part.tocoo()
+            own = owners[entries.row] == owners[entries.col]
+            part = sparse.csr_array(
+                (entries.data[own], (entries.row[own], entries.col[own])), part.shape
+            )
+        try:
+            return _factored(part)
+        except np.linalg.LinAlgError:
+            nudge = 1e-6 * np.abs(part.data).max(initial=1e-300)
+            sign = np.where(part.diagonal() > 0, 1.0, -1.0)
+            return _factored(part + sparse.diags_array(nudge * sign))
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        if self.last_resort is None:
+            if b.ndim == 2 and b.shape[1] <= 8:
+                return np.column_stack([self(column) for column in b.T])
+            if b.ndim == 1 and (x := self._iterate(b)) is not None:
+                return x
+            if self._would_exhaust_memory():
+                raise ComputationError(
+                    f"a linear system of {len(b):,} unknowns did not converge",
+                    "Rates that differ by many orders of magnitude can cause this; check them.",
+                )
+            self.last_resort = _exact(self.matrix)
+        return self.last_resort(b)
+
+    def _would_exhaust_memory(self) -> bool:
+        thin = self.matrix.left is not None and self.matrix.left.shape[1] <= _THIN
+        array = sparse.csr_array(self.matrix.direct) if thin else self.matrix.bordered()
+        return bool(_band_widths(array).sum() > _MOST_FILL)
+
+    def _iterate(self, b: np.ndarray) -> np.ndarray | None:
+        matrix, sizes, roughly = self.matrix, self.sizes, self._roughly
+        scaled = LinearOperator(
+            matrix.shape, lambda z: (matrix @ roughly(z * sizes)) / sizes, dtype=float
+        )
+        x, residual = np.zeros(len(b)), b / sizes
+        wanted = self.tolerance * np.linalg.norm(residual)
+        if not 0 < wanted < np.inf:
+            return x + 0 * wanted
+        restart = int(np.clip(2e7 / len(b), 20, 100))
+        for _ in range(12):
+            with np.errstate(all="ignore"):
+                z = gmres(scaled, residual, rtol=0, atol=wanted / 2, restart=restart, maxiter=1)[0]
+                x += roughly(z * sizes)
+                before, residual = np.linalg.norm(residual), (b - matrix @ x) / sizes
+                left = np.linalg.norm(residual)
+            if left <= wanted:
+                return x
+            if not left < 0.5 * before:
+                rounding = 2e-15 * np.linalg.norm((self._magnitudes @ np.abs(x)) / sizes)
+                # Rounding excuses a stall, unless a singular matrix has blown x up.
+                return x if left <= min(rounding, 1e-3 * np.linalg.norm(b / sizes)) else None
+        return None

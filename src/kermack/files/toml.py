@@ -65,6 +65,7 @@ class Section:
 
 
 def read_toml(text: str, file: str, folder: Path) -> Section:
+    text = re.sub("[\xa0\u2009\u202f\u3000]", " ", text)  # spaces as pasted from a page
     lines = text.split("\n")
     places = {"": Place(file)}
     table: list[str] = []

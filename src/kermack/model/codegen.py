@@ -33,13 +33,15 @@ _SLOPES = {
 }
 _COMMON = {"inf": math.inf, "nan": math.nan}
 ARRAY_FUNCTIONS = _COMMON | {n: getattr(np, n) for n in [*_CALLS.values(), "where", "power"]}
+ARRAY_FUNCTIONS |= {"expm1": np.expm1, "log1p": np.log1p}
 _SCALAR_FUNCTIONS = _COMMON | {n: getattr(math, n) for n in _CALLS.values()} | {"power": math.pow}
+_SCALAR_FUNCTIONS |= {"expm1": math.expm1, "log1p": math.log1p}
 
 
 class Source:
     """Collects `lines` of assignments. Shared subexpressions are computed once.
 
-    The lines call exp, log, sin, cos, tanh, floor and power, and `where` unless `scalar`.
+    The lines call the `ARRAY_FUNCTIONS`, but not `where` if `scalar`.
     """
 
     def __init__(self, symbols: Mapping[Expr, str], *, scalar: bool) -> None:
@@ -85,6 +87,8 @@ class Source:
     def _compute(self, node: Expr) -> str:
         if node.is_Atom:
             return f"({float(node)!r})"
+        if (careful := self._without_cancellation(node)) is not None:
+            return careful
         parts = [self._values[argument] for argument in node.args]
         if node.is_Add or node.is_Mul:
             return self._join(" + " if node.is_Add else "*", parts)
@@ -97,6 +101,34 @@ class Source:
         if isinstance(node, Comparison):
             return self._assign(f"1.0*({parts[0]} {node.sign} {parts[1]})")
         return self._assign(f"{_CALLS[node.func]}({parts[0]})")
+
+    def _without_cancellation(self, node: Expr) -> str | None:
+        """`1 - exp(-x)`, `1 - (1 + x)^-k` and `log(1 + x)` must not round a tiny x to nothing."""
+        if isinstance(node, sympy.log) and node.args[0].as_coeff_Add()[0] == 1:
+            return self._log(node.args[0])
+        constant, rest = node.as_coeff_Add()
+        factor, growing = rest.as_coeff_Mul()
+        if constant == 0 or factor != -constant:
+            return None
+        if isinstance(growing, sympy.exp):
+            exponent = self.value(growing.args[0])
+        elif growing.is_Pow and not growing.exp.is_Integer:
+            # A power of a base that is not positive has no logarithm to go through.
+            logarithm = self._log(growing.base)
+            exponent = self._assign(f"{self.value(growing.exp)}*{logarithm}")
+            careful = self._assign(f"{self.value(factor)}*expm1({exponent})")
+            plain = self._assign(f"{self.value(constant)} + {self.value(rest)}")
+            return self._choose(
+                self._assign(f"1.0*({self.value(growing.base)} > 0.0)"), careful, plain
+            )
+        else:
+            return None
+        return self._assign(f"{self.value(factor)}*expm1({exponent})")
+
+    def _log(self, value: Expr) -> str:
+        if value.is_Add and value.as_coeff_Add()[0] == 1:
+            return self._assign(f"log1p({self.value(value - 1)})")
+        return self._assign(f"log({self.value(value)})")
 
     def _chain(self, node: Expr, inner: list[dict[int, str]]) -> dict[int, str]:
         if isinstance(node, Step) or not any(inner):

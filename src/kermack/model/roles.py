@@ -178,9 +178,10 @@ def _without_source(
     needed = frozenset().union(*groups)
     for factor in sympy.Mul.make_args(term):
         subtracted = {symbol.name for symbol in subtracted_from_pool(factor, states)}
-        if target in subtracted and needed:
+        drivers = frozenset().union(*needed_groups(term / factor, states)) if subtracted else None
+        if drivers and target in subtracted:
             whole = frozenset(symbol.name for symbol in factor.free_symbols & states)
-            return needed, whole - subtracted
+            return drivers, whole - subtracted
     if len(groups) < 2:
         return needed, None
     pools = [group for group in groups if group & lost and target not in group]

@@ -36,6 +36,10 @@ Plot = Annotated[
     Path | None,
     typer.Option(metavar="PATH", callback=_checked_figure, help="Draw it as PNG, SVG or PDF."),
 ]
+Panels = Annotated[
+    list[str] | None,
+    typer.Option("--panel", metavar="NAME", help="What --plot draws, such as course or phase."),
+]
 
 
 def load(file: str, settings: list[str] | None) -> Scenario:
@@ -70,6 +74,11 @@ def check_destination(path: Path | None, *suffixes: str) -> None:
                 "the file type is not one that can be written", remedy, Place(str(path))
             )
         check_writable(path)
+
+
+def check_panels(panels: list[str] | None, plot: Path | None) -> None:
+    if panels and plot is None:
+        raise InputError("--panel chooses what --plot draws", "Add --plot PATH.")
 
 
 def finish(

@@ -1,5 +1,10 @@
 from __future__ import annotations
 
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
 import kermack
 from kermack.cli import common
 
@@ -10,7 +15,17 @@ def command(
     settings: common.Settings = None,
     as_json: common.AsJson = False,
     out: common.Out = None,
+    plot: common.Plot = None,
+    panels: common.Panels = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="Write an HTML page with the derivation.")
+    ] = None,
 ) -> None:
     """R0, equilibria and their stability, final size and outbreak probability."""
     common.check_destination(out, ".json")
-    common.finish(kermack.analyze(common.load(file, settings), at=at), as_json, out)
+    common.check_destination(report, ".html", ".htm")
+    common.check_panels(panels, plot)
+    result = kermack.analyze(common.load(file, settings), at=at)
+    common.finish(result, as_json, out, plot=plot, panel=panels)
+    if report is not None:
+        result.report(report)

@@ -16,10 +16,13 @@ def command(
     settings: common.Settings = None,
     as_json: common.AsJson = False,
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="Save as CSV or JSON.")] = None,
+    plot: common.Plot = None,
+    panels: common.Panels = None,
 ) -> None:
     """The deterministic course in time."""
     common.check_destination(out, ".csv", ".json")
+    common.check_panels(panels, plot)
     result = kermack.solve(common.load(file, settings), until, points=points)
-    common.finish(result, as_json, out)
     if out and out.suffix.lower() == ".csv":
         result.to_csv(out)
+    common.finish(result, as_json, out, plot=plot, panel=panels)

@@ -15,7 +15,9 @@ def command(
     settings: common.Settings = None,
     as_json: common.AsJson = False,
     out: common.Out = None,
+    plot: common.Plot = None,
 ) -> None:
     """The value of a parameter at which infection can just invade."""
     common.check_destination(out, ".json")
-    common.finish(kermack.threshold(common.load(file, settings), parameter, at=at), as_json, out)
+    result = kermack.threshold(common.load(file, settings), parameter, at=at)
+    common.finish(result, as_json, out, plot=plot)

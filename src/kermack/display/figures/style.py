@@ -8,12 +8,13 @@ brought.
 from __future__ import annotations
 
 import functools
+import importlib.util
 import inspect
 import os
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ParamSpec
@@ -24,6 +25,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import offset_copy
 
 from kermack.errors import InputError, Place, unknown
 from kermack.formats.atomic import replacing
@@ -77,6 +79,15 @@ def _settings(changes: Mapping[str, Any]) -> Iterator[None]:
         yield
     finally:
         settings.update(before)
+
+
+def our_look() -> AbstractContextManager[None]:
+    """For making and drawing a figure outside a `draw`."""
+    return _settings(_PLAIN_TEXT | _LOOK)
+
+
+def has_figure(topic: str) -> bool:
+    return importlib.util.find_spec(f"{__package__}.{topic}") is not None
 
 
 def drawing(draw: Callable[Options, Axes]) -> Callable[Options, Axes]:
@@ -154,7 +165,7 @@ def text(words: object, most: int = 32, *, wrap: int | None = None) -> str:
 def title(ax: Axes, words: str) -> None:
     """A title that may hold a user's text, wrapped to the width of the axes."""
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    width = max(24, int(inches * 11.5))
+    width = max(24, int(inches * 12.5))
     ax.set_title(text(words, 2 * width - 10, wrap=width))
 
 
@@ -186,9 +197,22 @@ def legend(ax: Axes, handles: Sequence[Any] | None = None, **options: Any) -> No
         ax.legend(handles=handles, **{"ncols": -(-len(handles) // 16), **place, **options})
 
 
+def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 2) -> None:
+    """Under the label of the x axis: for long entries, which would squeeze the axes."""
+    under = offset_copy(ax.transAxes, ax.get_figure(), y=-34, units="points")  # type: ignore[arg-type]
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
+    legend(ax, handles, ncols=columns, columnspacing=1.2, **place)
+
+
 def as_percent(axis: Any) -> None:
     """Shows shares between 0 and 1 as percentages."""
     axis.set_major_formatter(PercentFormatter(1.0))
+
+
+def with_commas(axis: Any, largest: float) -> None:
+    """Counts as 250,000, up to where powers of ten read better."""
+    if 1e4 <= largest < 1e9:
+        axis.set_major_formatter("{x:,.10g}")
 
 
 def message(ax: Axes, words: str) -> Axes:
@@ -210,7 +234,7 @@ def off_screen() -> Iterator[None]:
 
 def render(figure: Any, target: Any, kind: str, dpi: float = 200) -> None:
     """Writes the figure to a path or a stream as "png", "svg" or "pdf"."""
-    with _settings(_PLAIN_TEXT | _LOOK | _SAVING), warnings.catch_warnings():
+    with our_look(), _settings(_SAVING), warnings.catch_warnings():
         if kind == "svg":  # the viewer's fonts draw the text
             warnings.filterwarnings("ignore", "Glyph .* missing from")
         figure.savefig(target, format=kind, dpi=dpi, metadata=_UNDATED.get(kind))

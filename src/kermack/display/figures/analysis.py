@@ -1,0 +1,77 @@
+"""An analysis at a glance, and every panel that its parts offer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from matplotlib.axes import Axes
+
+from kermack.analysis.analyze import Analysis
+from kermack.analysis.trajectory import Trajectory
+from kermack.display.figures import (
+    equilibria,
+    final_size,
+    heterogeneous,
+    households,
+    model,
+    reproduction,
+    style,
+    trajectory,
+)
+from kermack.display.figures.course import whole_course
+from kermack.display.figures.panels import Choice, Panel, arrange
+from kermack.errors import KermackError
+
+_FIRST = (
+    "course infected phase elasticities spread prevalence attack_rates households "
+    "household_final_size household_course selection transmission variance r final_size"
+)
+
+
+@style.drawing
+def draw(
+    result: Analysis,
+    ax: Axes | None = None,
+    *,
+    panel: Choice = None,
+    plane: Sequence[str] | None = None,
+) -> Axes:
+    """`plane` names the two quantities of the phase portrait."""
+    scenario = result._scenario
+    if panel in ("flows", ["flows"], ("flows",)):
+        return model.diagram(scenario.model, ax)
+    offered = panels(result, plane)
+    usual = [each.name for each in offered if each.usual]
+    kept = usual[: 4 if len(usual) == 5 else 6]
+    offered = [replace(each, usual=each.name in kept) for each in offered]
+    offered.append(Panel("flows", "Flows", "", partial(model.diagram, scenario.model), False))
+    return arrange(offered, ax, panel or ("phase" if plane else None), scenario.title)
+
+
+def panels(result: Analysis, plane: Sequence[str] | None = None) -> list[Panel]:
+    """The most telling first."""
+    course: Trajectory | KermackError
+    try:
+        course = whole_course(result._scenario)
+    except KermackError as error:
+        course = error
+
+    def needed(_: Axes | None = None) -> Trajectory:
+        if isinstance(course, KermackError):
+            raise course
+        return course
+
+    solved = course if isinstance(course, Trajectory) else None
+    found = trajectory.panels(solved) if solved else [Panel("course", "Course", "", needed, False)]
+    if result.equilibria is not None:
+        found += equilibria.panels(result.equilibria, lambda: solved, plane)
+    if result.r0 is not None and result.r0.value:
+        found += reproduction.panels(result.r0)
+    if result.final_size is not None and solved:
+        found += final_size.panels(result.final_size, needed)
+    limit = None if result.final_size is None else result.final_size.attack_rate_limit
+    found += households.panels(result.details) + heterogeneous.panels(result.details, limit)
+    order = _FIRST.split()
+    return sorted(found, key=lambda p: order.index(p.name) if p.name in order else len(order))

@@ -1,0 +1,61 @@
+"""The share of people who are ever infected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kermack.analysis.final_size import FinalSize
+from kermack.analysis.trajectory import Trajectory
+from kermack.display.figures import heterogeneous, households, places, style
+from kermack.display.figures.course import whole_course
+from kermack.display.figures.panels import Choice, Panel, arrange
+from kermack.display.words import percent
+from kermack.system.integrate import integrate
+
+
+@style.drawing
+def draw(result: FinalSize, ax: Axes | None = None, *, panel: Choice = None) -> Axes:
+    scenario = result._scenario
+    offered = panels(result, cache(partial(whole_course, scenario)))
+    if scenario.population.kind in ("households", "heterogeneous"):
+        details = {finding.key: finding.data for finding in scenario._system.findings(0.0)}
+        offered += households.panels(details)
+        offered += heterogeneous.panels(details, result.attack_rate_limit)
+    return arrange(offered, ax, panel, scenario.title)
+
+
+def panels(result: FinalSize, course: Callable[[], Trajectory]) -> list[Panel]:
+    system = result._scenario._system
+    caption = "The share of people infected so far, the first cases included, and where it ends."
+    found = [Panel("final_size", "Final size", caption, partial(_cumulative, result, course))]
+    if result.by_place and places.has_places(system):
+        caption = f"The share of people ever infected in each {system.place_kind}."
+        shares = {"": list(result.by_place.values())}
+        draw = partial(places.profile, system=system, series=shares, quantity="Share ever infected")
+        found.append(Panel("attack_rates", f"Final size by {system.place_kind}", caption, draw))
+    return found
+
+
+def _cumulative(result: FinalSize, course: Callable[[], Trajectory], ax: Axes) -> None:
+    system, time = result._scenario._system, course().time
+    first = system.totals(system.initial)[system.indices(system.model.cohort.cases)].sum()
+    start = np.concatenate([system.initial, 0 * system.incidence(0.0, system.initial)])
+    later = np.zeros(len(time))
+    for step in integrate(system, start, 0.0, float(time[-1]), rtol=1e-7, count_infections=True):
+        for k in np.flatnonzero((time > step.start) & (time <= step.end)):
+            later[k] = step.at(time[k])[system.size :].sum()
+    shares = (first + later) / result.people
+    ax.fill_between(time, shares, color=style.RED, alpha=0.12, linewidth=0)
+    ax.plot(time, shares, color=style.RED)
+    ax.axhline(result.attack_rate, color=style.INK, linestyle="--", linewidth=0.9)
+    look = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+    label = f"{percent(result.attack_rate)} in the end"
+    ax.annotate(label, (0, result.attack_rate), (6, 4), **look)  # type: ignore[arg-type]
+    ax.set(xlabel="Time", ylabel="Share infected so far", xlim=(0, time[-1]))
+    ax.set_ylim(0, 1.12 * result.attack_rate)
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
+    style.as_percent(ax.yaxis)

@@ -1,0 +1,132 @@
+"""Results by patch, group, degree or node."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import PercentFormatter
+
+from kermack.analysis.peak import PeakWatch
+from kermack.display.figures import style
+from kermack.system.system import System
+
+_NAMED = 20  # places whose names fit along an axis
+
+
+def has_places(system: System) -> bool:
+    return system.places is not None and len(system.places) > 1
+
+
+def prevalence(system: System, states: np.ndarray) -> np.ndarray:
+    """The share of each place's people who are infected, for each row of `states`."""
+    cases = PeakWatch(system).of
+    people = [
+        n for group in system.model.roles.populations if set(group) & set(cases) for n in group
+    ]
+    top, bottom = system.indices(cases), system.indices(people)
+    tables = (system.by_place(x) for x in np.atleast_2d(states))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.array([np.maximum(t[top].sum(axis=0), 0) / t[bottom].sum(axis=0) for t in tables])
+
+
+def _degrees(system: System) -> np.ndarray | None:
+    try:
+        return np.array(system.places, dtype=float) if system.place_kind == "degree" else None
+    except ValueError:
+        return None
+
+
+def _names(system: System) -> list[str]:
+    return [style.text(name, 20) for name in system.places or ()]
+
+
+def heat_map(ax: Axes, system: System, time: np.ndarray, states: np.ndarray) -> None:
+    """Prevalence by place and time. Many places stand in the order in which they peak."""
+    kept = np.unique(np.linspace(0, len(time) - 1, 300).round().astype(int))
+    shares = prevalence(system, states[kept]).T
+    count, kind, degrees = len(shares), system.place_kind, _degrees(system)
+    ranked = count > _NAMED and degrees is None
+    order = np.arange(count)
+    if ranked:
+        known = np.nan_to_num(shares)
+        half = (known >= 0.5 * known.max(axis=1, keepdims=True)).argmax(axis=1)
+        order = np.lexsort((half, known.argmax(axis=1), ~known.any(axis=1)))
+    rows = order[np.unique(np.linspace(0, count - 1, 1_000).round().astype(int))]
+    ranks = np.linspace(0, count - 1, len(rows))
+    look = {"shading": "nearest", "rasterized": True, "vmin": 0, "cmap": style.SEQUENTIAL}
+    mesh = ax.pcolormesh(time[kept], ranks, shares[rows], **look)  # type: ignore[arg-type]
+    ax.figure.colorbar(mesh, ax=ax, label="Share infected", format=PercentFormatter(1.0))
+    ax.set(xlabel="Time", ylabel=kind.capitalize())
+    if ranked:
+        ax.set_ylabel(f"{kind.capitalize()}, by the time of its peak")
+    else:
+        ticks = order[:: -(-count // (_NAMED if degrees is None else 10))]
+        ax.set_yticks(ticks, [_names(system)[k] for k in ticks], fontsize="small")
+    if degrees is None:
+        ax.invert_yaxis()
+
+
+def profile(ax: Axes, system: System, series: Mapping[str, Any], quantity: str) -> None:
+    """Shares by place: against the degree, as bars by name, or ranked where places are many."""
+    values = {label: np.array(shares, dtype=float) for label, shares in series.items()}
+    first = next(iter(values.values()))
+    count, kind, degrees = len(first), system.place_kind, _degrees(system)
+    colours = (style.RED, style.BLUE, style.GREEN, style.ORANGE)
+    if degrees is None and count <= _NAMED:
+        thick = 0.8 / len(values)
+        for k, (label, shares) in enumerate(values.items()):
+            middles = np.arange(count) + (k + 0.5) * thick - 0.4
+            ax.barh(middles, shares, thick, color=colours[k % 4], label=label)
+        ax.set_yticks(range(count), _names(system), fontsize="small")
+        ax.set(xlabel=quantity, ylabel=kind.capitalize(), ylim=(count - 0.5, -0.5))
+        style.as_percent(ax.xaxis)
+    else:
+        order = np.argsort(-np.nan_to_num(first), kind="stable") if degrees is None else slice(None)
+        across = np.arange(1, count + 1) if degrees is None else degrees
+        for k, (label, shares) in enumerate(values.items()):
+            look = {"marker": "osD^"[k % 4] if count <= 60 else "", "markersize": 3.5}
+            ax.plot(across, shares[order], color=colours[k % 4], label=label, **look)  # type: ignore[arg-type]
+        ax.set(ylabel=quantity, ylim=(0, None))
+        ax.set_xlabel(f"{kind.capitalize()}, by rank" if degrees is None else "Degree")
+        style.as_percent(ax.yaxis)
+        if degrees is None:
+            _name_the_highest(ax, system, np.arange(count)[order][:5], first)
+        elif degrees.min() > 0 and degrees.max() > 30 * degrees.min():
+            ax.set_xscale("log")
+        else:
+            ax.locator_params(axis="x", integer=True)
+    if len(values) > 1:
+        style.legend_below(ax)
+
+
+def _name_the_highest(ax: Axes, system: System, highest: np.ndarray, shares: np.ndarray) -> None:
+    if np.nanmax(shares) > 1.001 * np.nanmin(shares):
+        names = system.places or ()
+        lines = [f"{style.text(names[k], 24)}: {100 * shares[k]:.3g}%" for k in highest]
+        ax.set_ylim(0, 1.45 * np.nanmax(shares))
+        look = {"ha": "right", "va": "top", "fontsize": "small", "transform": ax.transAxes}
+        ax.text(0.99, 0.99, "\n".join(["Highest", *lines[:4]]), **look)  # type: ignore[arg-type]
+        ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
+
+
+def matrix(ax: Axes, table: np.ndarray, labels: Sequence[str], quantity: str) -> None:
+    """A square table of values that are not negative. Zeros stay blank."""
+    shown = np.ma.masked_less_equal(table, 1e-13 * table.max())
+    wide = shown.count() and shown.max() > 300 * shown.min()
+    norm = LogNorm(max(shown.min(), 1e-6 * shown.max())) if wide else Normalize(0)
+    image = ax.imshow(shown, cmap=style.SEQUENTIAL, norm=norm, aspect="auto", interpolation="none")
+    ax.figure.colorbar(image, ax=ax, label=quantity)
+    ticks = range(0, len(labels), -(-len(labels) // _NAMED))
+    names = [style.text(labels[k], 16) for k in ticks]
+    slanted = len(names) * max(map(len, names)) > 36
+    ax.set_xticks(ticks, names, rotation=90 if slanted else 0, fontsize="small")
+    ax.set_yticks(ticks, names, fontsize="small")
+    if len(labels) <= 6:
+        for (i, j), value in np.ndenumerate(table):
+            dark = not np.ma.is_masked(shown[i, j]) and norm(value) < 0.6
+            colour = "white" if dark else style.INK
+            ax.text(j, i, f"{abs(value):.3g}", ha="center", va="center", color=colour, size="small")

@@ -1,0 +1,60 @@
+"""A model's rates and equations as its author wrote them, with the definitions by name."""
+
+from __future__ import annotations
+
+import sympy
+from sympy import Expr
+
+from kermack.display.typeset import Typesetter
+from kermack.model.functions import exact
+from kermack.model.model import Model
+
+
+def typesetter(model: Model) -> Typesetter:
+    return Typesetter(model.compartments, [*model.parameters, *model.definitions])
+
+
+def names_by_value(model: Model) -> dict[Expr, Expr]:
+    """Turns definitions that were written out back into their names."""
+    return {
+        model.definitions[n]: sympy.Symbol(n)
+        for n in definitions(model)
+        if model.definitions[n].args
+    }
+
+
+def rates(model: Model) -> list[Expr]:
+    """One for each flow. Those that came from equations get the definitions' names back."""
+    given = [flow.rate for flow in model.written.flows]
+    names = names_by_value(model)
+    return given + [flow.rate.xreplace(names) for flow in model.flows[len(given) :]]
+
+
+def equations(model: Model) -> dict[str, list[Expr]]:
+    """For each compartment the terms of its rate of change, gains first."""
+    terms: dict[str, list[Expr]] = {name: [] for name in model.compartments}
+    for flow in sorted(model.written.flows, key=lambda flow: flow.target is None):
+        for name, step in flow.changes:
+            terms[name].append(exact(step) * flow.rate if step != -1 else _negated(flow.rate))
+    for name, value in model.written.equations.items():
+        terms[name] += sympy.Add.make_args(value)
+    return {
+        name: sorted(parts, key=lambda term: bool(term.as_coeff_Mul()[0].is_negative))
+        for name, parts in terms.items()
+    }
+
+
+def _negated(rate: Expr) -> Expr:
+    return sympy.Mul(-1, rate, evaluate=False) if rate.is_Add else -rate
+
+
+def definitions(model: Model) -> dict[str, Expr]:
+    """Those that the rates need, directly or through others."""
+    known = model.definitions | model.written.definitions
+    needed = [flow.rate for flow in model.written.flows] + list(model.written.equations.values())
+    used: set[str] = set()
+    while needed:
+        new = {symbol.name for symbol in needed.pop().free_symbols} & known.keys() - used
+        used |= new
+        needed += [known[name] for name in new]
+    return {name: value for name, value in known.items() if name in used}

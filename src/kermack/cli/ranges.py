@@ -1,7 +1,8 @@
-"""The --vary option."""
+"""The --vary option, and the --out of commands that give a table."""
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,6 +12,7 @@ from kermack.errors import InputError, Place
 Vary = Annotated[
     list[str], typer.Option("--vary", metavar="NAME=LOW:HIGH", help="A parameter and its range.")
 ]
+Table = Annotated[Path | None, typer.Option(metavar="PATH", help="Save as CSV or JSON.")]
 
 
 def by_name(texts: list[str]) -> dict[str, str]:

@@ -1,0 +1,274 @@
+"""All branches and bifurcations in a range over which the scenario keeps its structure."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from kermack.analysis.continuation import scan
+from kermack.analysis.continuation.branches import Bifurcation, Branch
+from kermack.analysis.continuation.events import Event
+from kermack.analysis.continuation.face import DENSE_UP_TO, Face, Lost, support
+from kermack.analysis.continuation.family import Family
+from kermack.analysis.continuation.follow import JOINS, LOST, RANGE
+from kermack.analysis.continuation.invasion import Healthy, Invasion
+from kermack.analysis.continuation.tracing import MOST_BRANCHES, Trace, Tracer
+from kermack.analysis.equilibria import stability
+from kermack.analysis.mapping import Mapper
+from kermack.analysis.peak import PeakWatch
+from kermack.errors import KermackError
+from kermack.system.system import Found
+
+
+class Diagram:
+    """`starts` is the number of values at which all equilibria are searched for."""
+
+    def __init__(self, family: Family, starts: int | None, mapper: Mapper) -> None:
+        self.family, self.invasion = family, Invasion(family)
+        self.notes: list[str] = []
+        self.branches: list[Branch] = []
+        typical = family.typical
+        self.infected = PeakWatch(typical).of
+        self.is_closed = family.is_closed
+        self.samples, events = self.invasion.survey(13 if typical.size <= DENSE_UP_TO else 9)
+        self.unexplained = [s.reason for s in self.samples[1:-1] if s.reason]
+        if not all(sample.at_rest for sample in self.samples if sample.x is not None):
+            self.notes.append(
+                "Without infection the population grows or shrinks, so there is no disease-free "
+                "branch; R0 is the threshold for the number infected, not for their share."
+            )
+        events = [event for event in events if self.invasion.at(float(event.u[-1])).at_rest]
+        self._crossings = [float(event.u[-1]) for event in events]
+
+        self.searched = self._values_to_search(starts)
+        found = mapper(_equilibria, family, self.searched, "searching")
+        if self._dies_out or not family.same_states:
+            self._without_continuation(found)
+        else:
+            events = self._by_continuation(found, events)
+        self.bifurcations = [self._bifurcation(event) for event in events]
+
+    @cached_property
+    def _dies_out(self) -> bool:
+        """Nobody is born or infected twice, and every infection ends."""
+        matrices = self.invasion.at(self.family.generic).matrices if self.is_closed else None
+        return self.is_closed and (matrices is None or matrices.v_is_m_matrix)
+
+    @cached_property
+    def _is_scanned(self) -> bool:
+        family = self.family
+        return family.is_quick and family.typical.size <= scan.MOST_STATES
+
+    def _values_to_search(self, starts: int | None) -> list[float]:
+        """A branch that is no closed loop reaches an end of the range or meets another branch."""
+        family, size = self.family, self.family.typical.size
+        if self._dies_out:
+            return []
+        if not family.same_states:
+            return family.grid(starts or 21).tolist()
+        if starts is None:
+            starts = 2 if self._is_scanned and size <= 4 else 7 if size <= DENSE_UP_TO else 3
+        values = np.linspace(family.low, family.high, starts)
+        values[1:-1] -= 0.0858 * family.span / starts  # off round numbers, which may be special
+        near_zero = [1e-3 * (family.low + family.high)] * (0 in (family.low, family.high))
+        return [*values[1:-1].tolist(), *near_zero, family.high, family.low]
+
+    def _by_continuation(self, found: list[Found], events: list[Event]) -> list[Event]:
+        family = self.family
+        seeds, others = [], []
+        for value, answer in zip(self.searched, found, strict=True):
+            self.notes += [note for note in answer.notes if note.startswith(_FAILED)]
+            usual = self.invasion.at(value).x
+            for x in answer.states:
+                u = np.append(x, value)
+                u[family.typical.tallies] = 0.0
+                if x[family.typical.infected].any():
+                    seeds.append(u)
+                elif not self._is_same(x, usual) and self._is_isolated(u):
+                    others.append(u)
+        # Hosts that can die out or compete have several branches of their own.
+        usual_ones = [np.append(s.x, s.value) for s in self.samples if others and s.at_rest]
+        follows_healthy = bool(others) and all(map(self._is_isolated, usual_ones[1:-1:4]))
+        tracer = Tracer(family, healthy=follows_healthy)
+        if follows_healthy:
+            seeds = [*usual_ones[1:-1], *others, *seeds]
+        else:
+            self.branches += self._healthy_branches()
+            tracer.cross(events)
+            tracer.stranded += others
+        tracer.start(np.array(seeds), certain=True)
+        if self._is_scanned:
+            with suppress(KermackError, np.linalg.LinAlgError):
+                states = scan.scan(family)
+                least = 1e-7 * states[:, :-1].max(axis=1, keepdims=True)
+                tracer.start(
+                    states[(states[:, family.typical.infected] > least).all(axis=1)], certain=False
+                )
+        self.branches += map(self._branch, tracer.traces)
+        for u in tracer.stranded:
+            totals = [self._totals(u, True)]
+            self.branches.append(self._made("endemic", [u[-1]], totals, [None], (LOST, LOST)))
+        if tracer.is_full:
+            self.notes.append(
+                f"There are more than {MOST_BRANCHES} branches; the rest are missing."
+            )
+        if not all(answer.complete for answer in found):
+            self.notes.append(
+                "Equilibria were searched for numerically, so a branch that meets no other may be "
+                "missing."
+            )
+        return tracer.events
+
+    def _is_same(self, x: np.ndarray, other: np.ndarray | None) -> bool:
+        if other is None:
+            return False
+        gap = np.abs(x - other)
+        gap[self.family.typical.tallies] = 0.0
+        return bool(gap.max() <= 1e-6 * np.abs(other).max())
+
+    def _is_isolated(self, u: np.ndarray) -> bool:
+        face = Face(self.family, support(self.family, u[:-1]), u[:-1])
+        try:
+            inner, outer = face.correct_at(u).spectra
+        except Lost:
+            return False
+        return not face.is_endemic and all(abs(rate) > 0 for rate in [*inner, *outer])
+
+    def _without_continuation(self, found: list[Found]) -> None:
+        """Endemic states are joined by rank, from one value to the next."""
+        self.branches += self._healthy_branches()
+        if self._dies_out:
+            return
+        self.notes.append(
+            f"The number of states changes with {self.family.name}, so equilibria were computed "
+            "value by value, and directions, folds and Hopf points were not located."
+        )
+        columns = []
+        for value, answer in zip(self.searched, found, strict=True):
+            system = self.family.system(value)
+            states = [x for x in answer.states if x[system.infected].any()]
+            columns.append(
+                [
+                    (value, self._totals(np.append(x, value), True), self._stability(value, x))
+                    for x in sorted(states, key=system.total_infected)
+                ]
+            )
+        for _, run in itertools.groupby(columns, key=len):
+            for row in zip(*run, strict=True):
+                values, totals, kinds = zip(*row, strict=True)
+                first, last = (RANGE if self.family.is_end(values[k]) else LOST for k in (0, -1))
+                self.branches.append(self._made("endemic", values, totals, kinds, (first, last)))
+
+    def _stability(self, value: float, x: np.ndarray) -> str | None:
+        try:
+            return stability(self.family.system(value).eigenvalues(self.family.at, x))
+        except KermackError:
+            return None
+
+    def _healthy_branches(self) -> Iterator[Branch]:
+        for at_rest, group in itertools.groupby(self.samples, key=lambda sample: sample.at_rest):
+            run = list(group)
+            if at_rest and (len(run) > 1 or not self.family.is_end(run[0].value)):
+                first, last = (RANGE if self.family.is_end(run[k].value) else LOST for k in (0, -1))
+                values, totals = [s.value for s in run], [s.totals for s in run]
+                kinds = self._healthy_stability(run)
+                yield self._made("disease-free", values, totals, kinds, (first, last))
+
+    def _healthy_stability(self, run: list[Healthy]) -> list[str | None]:
+        """Where infection cannot invade, the hosts decide. They are at rest, but may be neutral."""
+        kinds: list[str | None] = []
+        for sample in run:
+            crosses = sample.value in self._crossings
+            rates = sorted(sample.excess, key=abs)[crosses:]
+            if sample.matrices is None:
+                kinds.append(None)
+            elif any(rate > 0 for rate in rates):
+                kinds.append("unstable")
+            else:
+                kinds.append("neutral" if crosses or 0 in rates else "stable")
+        calm = [s for s, kind in zip(run, kinds, strict=True) if kind == "stable"]
+        if not calm:
+            return kinds
+        usual = min(calm, key=lambda sample: abs(sample.value - self.family.generic))
+        assert usual.x is not None
+        hosts = self._stability(usual.value, usual.x)
+        if hosts == "stable" and self.family.typical.given_disease_free is None:
+            return kinds
+        return [
+            self._stability(s.value, s.x) if kind == "stable" and s.x is not None else kind
+            for s, kind in zip(run, kinds, strict=True)
+        ]
+
+    def _branch(self, trace: Trace) -> Branch:
+        points = trace.points
+        kinds = [point.stability for point in points]
+        spirals = [any(z.real > 0 < z.imag for z in point.spectra[0]) for point in points]
+        special = [point.event is not None for point in points]
+        for side, u in enumerate(trace.beyond):
+            if u is not None:
+                place = side * len(kinds)
+                kinds.insert(place, kinds[-side])
+                spirals.insert(place, False)
+                special.insert(place, trace.ends[side] == JOINS)
+        kinds = [
+            "neutral" if marked and set(kinds[max(k - 1, 0) : k + 2 : 2]) != {"unstable"} else kind
+            for k, (kind, marked) in enumerate(zip(kinds, special, strict=True))
+        ]
+        endemic = points[0].face.is_endemic
+        totals = [self._totals(u, endemic) for u in trace.table]
+        kind = "endemic" if endemic else "disease-free"
+        return self._made(kind, trace.table[:, -1], totals, kinds, trace.ends, spirals)
+
+    def _totals(self, u: np.ndarray, endemic: bool) -> np.ndarray:
+        family = self.family
+        system = family.typical if family.is_quick else family.system(float(u[-1]))
+        totals = np.array(system.totals(u[:-1]))
+        if endemic and len(system.tallies):  # they keep growing
+            totals[system.indices(system.model.roles.tallies)] = np.nan
+        return totals
+
+    def _made(
+        self,
+        kind: str,
+        values: Sequence[float] | np.ndarray,
+        totals: Sequence[np.ndarray | None],
+        kinds: Sequence[str | None],
+        ends: tuple[str, str],
+        spirals: Sequence[bool] = (),
+    ) -> Branch:
+        by_name = dict(zip(self.family.typical.compartments, np.array(totals).T, strict=True))
+        infected = np.nansum([by_name[name] for name in self.infected], axis=0)
+        return Branch(kind, np.array(values), by_name, infected, tuple(kinds), ends, tuple(spirals))
+
+    def _bifurcation(self, event: Event) -> Bifurcation:
+        value = float(event.u[-1])
+        endemic = event.point is not None and event.point.face.is_endemic
+        names = self.family.typical.compartments
+        totals = dict(zip(names, self._totals(event.u, endemic).tolist(), strict=True))
+        r0 = self.invasion.r0(value)
+        return Bifurcation(
+            type=event.kind,
+            value=value,
+            direction=event.direction,
+            kind="endemic" if endemic else "disease-free",
+            infected=float(np.nansum([totals[name] for name in self.infected])),
+            totals=totals,
+            r0=None if math.isnan(r0) else r0,
+            period=2 * math.pi / event.frequency if event.frequency else None,
+            exact=event.located,
+        )
+
+
+_FAILED = "The search for equilibria failed"
+
+
+def _equilibria(family: Family, value: float) -> Found:
+    try:
+        return family.system(value).equilibria(family.at)
+    except KermackError as error:
+        return Found([], False, (f"{_FAILED} at {family.name} = {value:g}: {error.reason}",))

@@ -1,0 +1,277 @@
+"""Newton's method for equilibria in which a fixed set of states is empty.
+
+Each branch lies on such a face: nobody infected, one strain absent, or nothing empty. Without
+the empty states the Jacobian stays regular where two branches cross, so that neither is lost
+for the other. A point `u` is the full state with the parameter's value appended.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dgeev, dgesv
+
+from kermack.analysis.continuation.family import Family
+from kermack.errors import KermackError
+from kermack.numerics import spectrum
+from kermack.numerics.matrix import Matrix
+from kermack.system.reduced import Reduced
+from kermack.system.system import System
+
+DENSE_UP_TO = 120  # states
+MOST_INVADERS = 8  # more sets of empty states than this are watched as one
+
+
+class Lost(Exception):
+    """Newton's method did not reach the branch."""
+
+
+@dataclass(eq=False)
+class Point:
+    """`tangent` points along the branch; its largest weighted entry has size 1."""
+
+    face: Face
+    u: np.ndarray
+    tangent: np.ndarray
+    weights: np.ndarray
+    event: str | None = None
+
+    @property
+    def value(self) -> float:
+        return float(self.u[-1])
+
+    @cached_property
+    def turn(self) -> float:
+        """Changes sign at a fold. It is 0 where the branch stands upright."""
+        slope = float(self.tangent[-1] * self.weights[-1])
+        return slope if abs(slope) > 1e-11 else 0.0
+
+    @cached_property
+    def spectra(self) -> tuple[list[complex], list[float]]:
+        """The eigenvalues within the face, and the growth rate of each set of empty states."""
+        return self.face.spectra(self.u)
+
+    @cached_property
+    def swing(self) -> float:
+        """Rises to 0 as the most lasting oscillation ceases to fade."""
+        return max((z.real / abs(z) for z in self.spectra[0] if z.imag > 0), default=-1.0)
+
+    @cached_property
+    def stability(self) -> str | None:
+        rates = [z.real for z in self.spectra[0][:1]] + self.spectra[1]
+        if not rates or any(rate != rate for rate in rates):
+            return None
+        return "unstable" if max(rates) > 0 else "stable" if max(rates) < 0 else "neutral"
+
+
+def support(family: Family, x: np.ndarray) -> np.ndarray:
+    """Which states are filled in `x`, or are fed by those that are."""
+    system = family.typical
+    filled = x > 0
+    filled[system.tallies] = False
+    sample = x.max() * (0.3 + 0.5 * (np.arange(len(x)) * 0.6180339887 % 1))
+    while filled.sum() + len(system.tallies) < len(x):
+        fed = (system.rhs(family.at, sample * filled) != 0) & ~filled
+        fed[system.tallies] = False
+        if not fed.any():
+            break
+        filled |= fed
+    return filled
+
+
+class Face:
+    def __init__(self, family: Family, filled: np.ndarray, anchor: np.ndarray) -> None:
+        self.family, self.filled, self.t = family, filled, family.at
+        system = family.typical
+        self.is_dense = system.size <= DENSE_UP_TO
+        infected = np.zeros(system.size, dtype=bool)
+        infected[system.infected] = True
+        self.is_endemic = bool((filled & infected).any())
+        groups = (np.flatnonzero(filled & part) for part in (infected, ~infected))
+        self._groups = [group for group in groups if len(group)]
+        self._fixed = _Frame(self, Reduced(system, self.t, anchor))
+        self._own_spectrum = type(system).eigenvalues is System.eigenvalues
+
+    def watch(self, states: np.ndarray) -> None:
+        """Resolve these states however small they are beside the others."""
+        if not any(np.array_equal(states, group) for group in self._groups):
+            self._groups.append(states)
+
+    def weights(self, u: np.ndarray) -> np.ndarray:
+        """Changes count in proportion to each state, down to a floor."""
+        sizes = np.abs(u)
+        floor = 1e-3 * min((sizes[group].max() or np.inf for group in self._groups), default=np.inf)
+        sizes += floor if floor < np.inf else 1.0
+        sizes[-1] = self.family.scale(u[-1])
+        return 1 / sizes
+
+    def correct(self, guess: np.ndarray, normal: np.ndarray, tolerance: float = 2e-5) -> Point:
+        """The point of the branch on the plane through `guess`. Its tangent follows `normal`.
+
+        The error that is left is about the square of `tolerance`.
+        """
+        u, weights, before = guess, self.weights(guess), np.inf
+        try:
+            for count in range(14):
+                u, step, tangent = self._linearised(u, guess, normal)
+                size = float(np.abs(step * weights).max())
+                u = u + step
+                if size <= tolerance or before / 2 < size < 1e-6:  # or else rounding is reached
+                    weights = self.weights(u)
+                    return Point(self, u, tangent / np.abs(tangent * weights).max(), weights)
+                if not (size < before or (count < 3 and size < np.inf)):
+                    break
+                before = size
+        except (KermackError, np.linalg.LinAlgError):
+            pass
+        raise Lost
+
+    def correct_at(self, guess: np.ndarray, heading: float = 1.0) -> Point:
+        """With the parameter held."""
+        normal = np.zeros(len(guess))
+        normal[-1] = heading
+        point = self.correct(guess, normal)
+        point.u[-1] = guess[-1]
+        return point
+
+    def tangent_at(self, u: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        try:
+            return self._linearised(u, u, normal)[2]
+        except (KermackError, np.linalg.LinAlgError):
+            raise Lost from None
+
+    def _frame(self, u: np.ndarray) -> tuple[System, np.ndarray, _Frame]:
+        family = self.family
+        system = family.quick(float(u[-1]))
+        if system.size != len(u) - 1:
+            raise Lost
+        if family.same_totals:
+            return system, u, self._fixed
+        x = family.on_totals(system, u[:-1])
+        return system, np.append(x, u[-1]), _Frame(self, Reduced(system, self.t, x))
+
+    def _linearised(
+        self, u: np.ndarray, guess: np.ndarray, normal: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`u` with its totals put right, Newton's step, and the tangent."""
+        family, t = self.family, self.t
+        system, u, frame = self._frame(u)
+        x, value, rows = u[:-1], float(u[-1]), frame.rows
+        nudge = family.nudge(value)
+        other = family.quick(value + nudge)
+        if other.size != len(x):
+            raise Lost
+        moved = x if family.same_totals else family.on_totals(other, x)
+        change = system.rhs(t, x)[rows]
+        slope = (other.rhs(t, moved)[rows] - change) / nudge
+        off_plane = float(normal @ (guess - u))
+        if self.is_dense:
+            basis, count = frame.basis, len(rows)
+            if moved is not x:
+                basis[:-1, -1] = (moved - x) / nudge
+            matrix, known = frame.bordered, frame.known
+            matrix[:count, :count] = system.jacobian(t, x).dense()[rows] @ frame.lifting
+            matrix[:count, count], matrix[count] = slope, normal @ basis
+            known[:count, 0], known[count, 0] = -change, off_plane
+            _, _, solved, singular = dgesv(matrix, known)
+            if singular:
+                raise Lost
+            step, tangent = solved.T @ basis.T
+            return u, step, tangent
+        solve = frame.jacobian(system, x).block(frame.inside, frame.inside).solver()
+        step = np.append(frame.lifted(solve(-change)), 0.0)
+        tangent = np.append(frame.lifted(solve(-slope)) + (moved - x) / nudge, 1.0)
+        tangent /= normal @ tangent
+        return u, step + (off_plane - normal @ step) * tangent, tangent
+
+    @cached_property
+    def invaders(self) -> list[np.ndarray]:
+        """The sets of empty states that grow or fade together."""
+        system = self.family.typical
+        empty = np.flatnonzero(~self.filled)
+        empty = empty[~np.isin(empty, np.r_[system.tallies, self._fixed.reduced.pivots])]
+        if len(empty) < 2:
+            return [empty] if len(empty) else []
+        sample = self.filled * (self._fixed.reduced.anchor.max() or 1.0) / 3
+        blocks = system.jacobian(self.t, sample).block(empty, empty).irreducible_blocks()
+        return [empty[block] for block in blocks] if len(blocks) <= MOST_INVADERS else [empty]
+
+    def spectra(self, u: np.ndarray) -> tuple[list[complex], list[float]]:
+        """Rates that are zero but for rounding are exactly zero; unknown ones are NaN."""
+        try:
+            system, u, frame = self._frame(u)
+            x = u[:-1]
+            if not self._own_spectrum and not self.invaders:
+                return self.family.system(float(u[-1])).eigenvalues(self.t, x).tolist(), []
+            full = system.jacobian(self.t, x)
+            if self.is_dense:
+                inner = _dense_eigenvalues(full.dense()[frame.rows] @ frame.lifting)
+            else:
+                within = frame.jacobian(system, x).block(frame.inside, frame.inside)
+                inner = spectrum.eigenvalues(within).tolist()
+            outer = [_growth(full.block(block, block)) for block in self.invaders]
+        except (KermackError, np.linalg.LinAlgError, Lost):
+            return [], [np.nan] * max(len(self.invaders), 1)
+        noise = (1e-11 if self.is_dense else 1e-10) * max(map(abs, inner + outer), default=0.0)
+        inner = [z if abs(z.real) > noise else complex(0.0, z.imag) for z in inner]
+        return inner, [0.0 if abs(rate) <= noise else rate for rate in outer]
+
+    def null_vector(self, u: np.ndarray) -> np.ndarray:
+        """The direction within the face in which the equations are singular at `u`."""
+        system, u, frame = self._frame(u)
+        within = frame.jacobian(system, u[:-1]).block(frame.inside, frame.inside)
+        solve = within.plus_identity(1e-9 * np.abs(within.diagonal()).max()).solver()
+        vector = np.random.default_rng(0).normal(size=len(frame.rows))
+        for _ in range(3):
+            vector = solve(vector / np.abs(vector).max())
+        return np.append(frame.lifted(vector), 0.0)
+
+
+class _Frame:
+    """The coordinates that are left on a face once the conserved totals are fixed."""
+
+    def __init__(self, face: Face, reduced: Reduced) -> None:
+        self.reduced = reduced
+        self.inside = np.flatnonzero(face.filled[reduced.free])
+        self.rows = reduced.free[self.inside]
+        self._laws = reduced._laws[:, self.inside]
+        if face.is_dense:
+            count = len(self.rows)
+            self.basis = np.zeros((len(face.filled) + 1, count + 1))
+            self.basis[-1, -1] = 1.0
+            self.lifting = self.basis[:-1, :-1]
+            self.lifting[self.rows, np.arange(count)] = 1.0
+            self.lifting[reduced.pivots] = -(self._laws @ np.eye(count))
+            self.bordered, self.known = np.empty((count + 1, count + 1)), np.zeros((count + 1, 2))
+            self.known[-1, 1] = 1.0
+
+    def jacobian(self, system: System, x: np.ndarray) -> Matrix:
+        reduced = copy.copy(self.reduced)
+        reduced.system = system
+        return reduced.jacobian(x)
+
+    def lifted(self, change: np.ndarray) -> np.ndarray:
+        full = np.zeros(len(self.reduced.anchor))
+        full[self.rows], full[self.reduced.pivots] = change, -(self._laws @ change)
+        return full
+
+
+def _dense_eigenvalues(matrix: np.ndarray) -> list[complex]:
+    if not len(matrix):
+        return []
+    if not np.isfinite(matrix).all():
+        raise Lost
+    real, imaginary, _, _, failed = dgeev(matrix, compute_vl=0, compute_vr=0)
+    if failed:
+        raise Lost
+    pairs = sorted(zip(real.tolist(), imaginary.tolist(), strict=True), reverse=True)
+    return [complex(*pair) for pair in pairs]
+
+
+def _growth(block: Matrix) -> float:
+    if block.is_small:
+        return _dense_eigenvalues(block.dense())[0].real
+    return spectrum.growth_rate(block)

@@ -1,0 +1,220 @@
+"""A scenario as a function of one parameter, over a range in which its structure stays the same."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from kermack.analysis.ranges import with_values
+from kermack.errors import KermackError
+from kermack.model.codegen import evaluate
+from kermack.model.parameters import Values
+from kermack.scenario import Scenario
+from kermack.system.integrate import system_at
+from kermack.system.system import System
+
+_GENERIC = 0.4142135623730951  # of the way through a range: no value that anyone singles out
+_SYSTEMS_KEPT = 6
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Values that were left out, and why."""
+
+    low: float
+    high: float
+    reason: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+
+class Family:
+    def __init__(self, scenario: Scenario, name: str, low: float, high: float, at: float) -> None:
+        self.scenario, self.name, self.at = scenario, name, at
+        self.low, self.high, self.span = low, high, high - low
+        self.generic = low + _GENERIC * self.span
+        self._least = 1e-3 * self.span if low <= 0 <= high else 0.0
+        cohort = scenario.model.cohort  # nobody is born or infected twice:
+        self.is_closed = bool(cohort.compartments) and not cohort.left_out
+        self._recent = lru_cache(_SYSTEMS_KEPT)(self._built)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Family, (self.scenario, self.name, self.low, self.high, self.at)
+
+    def scale(self, value: float) -> float:
+        """The change in the parameter that counts as large at `value`."""
+        return min(self.span, abs(value) + self._least)
+
+    def nudge(self, value: float) -> float:
+        """A step for a difference quotient that stays within the range."""
+        step = 1e-7 * (abs(value) + self._least)
+        return (value + (step if value < self.generic else -step)) - value
+
+    def is_end(self, value: float) -> bool:
+        return any(abs(value - end) <= 1e-5 * self.scale(end) for end in (self.low, self.high))
+
+    def grid(self, count: int) -> np.ndarray:
+        """Even steps, with more at the low end where the range spans orders of magnitude."""
+        values = np.linspace(self.low, self.high, count)
+        first = self.low or 1e-4 * self.high
+        if 0 < 3 * first < values[1]:
+            steps = min(count // 2, int(np.log2(values[1] / first)))
+            values = np.union1d(values, np.geomspace(first, values[1], steps, endpoint=False))
+        return values
+
+    def scenario_at(self, value: float) -> Scenario:
+        return with_values(self.scenario, {self.name: value})
+
+    def system(self, value: float) -> System:
+        return self._recent(value)
+
+    def _built(self, value: float) -> System:
+        return system_at(self.scenario_at(value)._system, self.at)
+
+    @cached_property
+    def typical(self) -> System:
+        return self.system(self.generic)
+
+    @cached_property
+    def _probes(self) -> list[System]:
+        return [self.system(self.low), self.typical, self.system(self.high)]
+
+    @cached_property
+    def same_states(self) -> bool:
+        return all(system.size == self.typical.size for system in self._probes)
+
+    @cached_property
+    def same_totals(self) -> bool:
+        """Whether the conserved totals, and what they add up, are the same at all values."""
+        if not self.same_states:
+            return False
+        laws = [system.conserved(self.at) for system in self._probes]
+        if len({law.shape for law in laws}) > 1:
+            return False
+        totals = [law @ system.initial for law, system in zip(laws, self._probes, strict=True)]
+        return not laws[0].shape[0] or all(
+            abs(law - laws[0]).max() <= 1e-11 * abs(law).max()
+            and np.all(np.abs(total - totals[0]) <= 1e-11 * np.abs(total))
+            for law, total in zip(laws, totals, strict=True)
+        )
+
+    @cached_property
+    def is_quick(self) -> bool:
+        """Whether `quick` can do without building a system, and takes arrays of values."""
+        return (
+            self.same_totals
+            and not self.scenario._disease_free
+            and not self.scenario.model.events
+            and not np.ndim(self.scenario._values[self.name])
+            and all(np.array_equal(s.initial, self.typical.initial) for s in self._probes)
+            and self.typical.varied(self.typical.values) is not None
+        )
+
+    @cached_property
+    def _followers(self) -> list[tuple[str, Any]]:
+        parameters = self.scenario._parameters.updated({self.name: self.generic})
+        affected = parameters.affected_by({self.name}) - {self.name}
+        return [(name, parameters[name]) for name in parameters._order if name in affected]
+
+    def quick(self, value: Any) -> System:
+        """Good only for rates and their slopes."""
+        if not self.is_quick:
+            return self.system(value)
+        values = Values(self.scenario._values)
+        values[self.name] = value
+        for name, expression in self._followers:
+            values[name] = evaluate(expression, values)
+        return self.typical.varied(values) or self.system(value)
+
+    def on_totals(self, system: System, x: np.ndarray) -> np.ndarray:
+        """`x` with the conserved totals of `system`, each state changed in proportion to its size.
+
+        The infected are left as they are, since they may be tiny and have to keep their digits.
+        """
+        laws = system.conserved(self.at)
+        if not laws.shape[0]:
+            return x
+        share = np.abs(x) + 1e-12 * np.abs(x).max() * (x != 0)
+        share[system.infected] *= 1e-14
+        laws = sparse.csr_array(laws) if laws.shape[0] > 32 or sparse.issparse(laws) else laws
+        spread = (laws * share).T
+        square, missing = laws @ spread, laws @ (system.initial - x)
+        if sparse.issparse(square):
+            from scipy.sparse.linalg import spsolve
+
+            padded = square + sparse.diags_array(1.0 * (square.diagonal() == 0))
+            return x + spread @ np.atleast_1d(spsolve(sparse.csc_array(padded), missing))
+        return x + spread @ np.linalg.solve(square + np.diag(square.diagonal() == 0), missing)
+
+    def structure(self, value: float) -> int | KermackError:
+        """The number of conserved totals where that matters, or why the value is refused."""
+        try:
+            system = self.system(value)
+            return 0 if self.is_closed else int(system.conserved(self.at).shape[0])
+        except KermackError as error:
+            return error
+
+
+def pieces(whole: Family) -> tuple[list[Family], list[Gap]]:
+    """The stretches in which the model is accepted and keeps its number of conserved totals."""
+    kinds = [whole.structure(value) for value in (whole.low, whole.generic, whole.high)]
+    if isinstance(kinds[0], int) and len(set(kinds)) == 1 and _accepted_inside(whole):
+        return [whole], []
+    values = np.linspace(whole.low, whole.high, 17)
+    values[1:-1] += (_GENERIC - 0.5) * whole.span / 16
+    probes = [(value, whole.structure(value)) for value in values.tolist()]
+    if all(isinstance(kind, KermackError) for _, kind in probes):
+        raise next(kind for _, kind in probes if isinstance(kind, KermackError))
+    runs = [list(run) for _, run in itertools.groupby(probes, key=lambda p: _key(p[1]))]
+    bounds = [[run[0][0], run[-1][0]] for run in runs]
+    for k in range(len(runs) - 1):
+        bounds[k][1], bounds[k + 1][0] = _edge(whole, runs[k][-1], runs[k + 1][0])
+    found, gaps = [], []
+    for (low, high), run in zip(bounds, runs, strict=True):
+        kind = run[len(run) // 2][1]
+        if isinstance(kind, KermackError):
+            gaps.append(Gap(low, high, f"the model is refused: {kind.cause}"))
+        elif high - low < 1e-4 * whole.span:
+            gaps.append(Gap(low, high, "other totals are conserved than at the values nearby"))
+        else:
+            found.append(Family(whole.scenario, whole.name, low, high, whole.at))
+    return found, gaps
+
+
+def _key(kind: int | KermackError) -> int:
+    return kind if isinstance(kind, int) else -1
+
+
+def _accepted_inside(family: Family) -> bool:
+    try:
+        for share in (0.113, 0.263, 0.563, 0.713, 0.863):
+            family.scenario_at(family.low + share * family.span)
+    except KermackError:
+        return False
+    return True
+
+
+def _edge(family: Family, left: tuple[float, Any], right: tuple[float, Any]) -> tuple[float, float]:
+    """The last value that is like `left`, and the first that is not."""
+    low, high = left[0], right[0]
+    while high - low > 1.5e-6 * family.span:
+        middle = roundest(0.7 * low + 0.3 * high, 0.3 * low + 0.7 * high)
+        if _key(family.structure(middle)) == _key(left[1]):
+            low = middle
+        else:
+            high = middle
+    return low, high
+
+
+def roundest(low: float, high: float) -> float:
+    """The number between the two that has the fewest digits."""
+    if low <= 0 <= high:
+        return 0.0
+    candidates = (float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18))
+    return next(value for value in candidates if low <= value <= high)

@@ -1,0 +1,173 @@
+"""The disease-free state at which R0 is taken, value by value, and where infection can invade it.
+
+It is computed by its definition, not continued, since it may be one of a continuum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kermack.analysis.continuation.events import TRANSCRITICAL, Event, refined, sign_changes
+from kermack.analysis.continuation.face import MOST_INVADERS
+from kermack.analysis.continuation.family import Family
+from kermack.errors import KermackError, NotApplicable
+from kermack.numerics.next_generation import NextGeneration
+from kermack.numerics.spectrum import growth_rate
+from kermack.system.reduced import is_at_rest
+from kermack.system.system import System
+
+
+@dataclass(eq=False)
+class Healthy:
+    """`excess` has, for each strain, the sign of its growth rate. Without a state, `reason`."""
+
+    value: float
+    excess: list[float]
+    x: np.ndarray | None = None
+    totals: np.ndarray | None = None
+    matrices: NextGeneration | None = None
+    at_rest: bool = False
+    reason: str = ""
+
+
+class Invasion:
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        self._samples: dict[float, Healthy] = {}
+
+    def at(self, value: float) -> Healthy:
+        if value not in self._samples:
+            try:
+                self._samples[value] = self._sample(value)
+            except (KermackError, np.linalg.LinAlgError) as error:
+                reason = getattr(error, "cause", "V is singular")
+                self._samples[value] = Healthy(value, [np.nan] * MOST_INVADERS, reason=reason)
+        return self._samples[value]
+
+    def r0(self, value: float) -> float:
+        """NaN where it is not defined."""
+        matrices = self.at(value).matrices
+        if matrices is None or self.family.typical.r0_kind is None:
+            return np.nan
+        try:
+            return matrices.radius if _is_standard(matrices) else np.nan
+        except KermackError:
+            return np.nan
+
+    def _sample(self, value: float) -> Healthy:
+        family, t = self.family, self.family.at
+        system = family.quick(value)
+        if self._is_like_typical(system):
+            x, at_rest = self._typical[0], self._typical[1]
+        else:
+            system = family.system(value)
+            x = system.disease_free(t)
+            at_rest = is_at_rest(system, t, x)
+        if np.any(system.rhs(t, x)[system.infected]):
+            raise NotApplicable("cases arise even when nobody is infected")
+        matrices = system.next_generation(t, x)
+        if not matrices.is_finite:
+            reason = "a rate has no finite slope at the disease-free state"
+            totals = system.totals(x)
+            return Healthy(value, [np.nan] * MOST_INVADERS, x, totals, None, at_rest, reason)
+        return Healthy(
+            value, self._excess(system, matrices), x, system.totals(x), matrices, at_rest
+        )
+
+    def _excess(self, system: System, matrices: NextGeneration) -> list[float]:
+        if len(self.strains) > 1:
+            net = matrices.f - matrices.v
+            return [growth_rate(net.block(block, block)) for block in self.strains]
+        if matrices.size > 60 and system.r0_kind is not None and _is_standard(matrices):
+            return [matrices.radius - 1]  # the cheaper of the two
+        return [matrices.growth_rate]
+
+    @cached_property
+    def strains(self) -> list[np.ndarray]:
+        """The sets of infected states that spread without the others, by position among them."""
+        system = self.family.typical
+        count = len(system.infected)
+        if 1 < count <= 60 and self.family.same_states and self._typical[0] is not None:
+            matrices = system.next_generation(self.family.at, self._typical[0])
+            if type(matrices) is NextGeneration and matrices.is_finite:
+                blocks = (abs(matrices.f) + abs(matrices.v)).irreducible_blocks()
+                spreading = [b for b in blocks if matrices.f.block(b, b).dense().any()]
+                if 1 < len(spreading) <= MOST_INVADERS:
+                    return spreading
+        return [np.arange(count)]
+
+    @cached_property
+    def _typical(self) -> tuple[np.ndarray | None, bool]:
+        system, t = self.family.typical, self.family.at
+        try:
+            x = system.disease_free(t)
+        except KermackError:
+            return None, False
+        return x, is_at_rest(system, t, x)
+
+    @cached_property
+    def _probe(self) -> tuple[np.ndarray, np.ndarray]:
+        system = self.family.typical
+        x = (0.3 + np.arange(system.size) * 0.6180339887 % 1) * (system.initial.max() or 1.0)
+        x[system.infected] = 0.0
+        return x, system.rhs(self.family.at, x)
+
+    def _is_like_typical(self, system: System) -> bool:
+        """Whether nothing differs from the typical system as long as nobody is infected."""
+        typical = self.family.typical
+        if self._typical[0] is None or typical.given_disease_free is not None:
+            return False
+        if system.initial is not typical.initial and not np.array_equal(
+            system.initial, typical.initial
+        ):
+            return False
+        x, change = self._probe
+        return bool((system.rhs(self.family.at, x) == change).all())
+
+    def survey(self, count: int) -> tuple[list[Healthy], list[Event]]:
+        """Samples over the range, with each value at which a strain can just invade."""
+        from scipy.optimize import brentq
+
+        samples = [self.at(value) for value in self.family.grid(count).tolist()]
+        samples += self._edges(samples)
+        samples.sort(key=lambda sample: sample.value)
+        samples = refined(
+            samples, lambda s: s.excess, lambda a, b: self.at((a.value + b.value) / 2), 8
+        )
+        events = []
+        for k, strain in enumerate(self.strains):
+            for first, last in sign_changes([sample.excess[k] for sample in samples]):
+                low, high = samples[first], samples[last]
+                value = brentq(
+                    lambda v, k=k: np.nan_to_num(self.at(v).excess[k]),
+                    low.value,
+                    high.value,
+                    xtol=1e-13 * (high.value - low.value),
+                    rtol=1e-12,
+                )
+                if (found := self.at(float(value))).x is not None:
+                    infected = self.family.system(found.value).infected
+                    invader = infected[strain] if len(self.strains) > 1 else infected
+                    u = np.append(found.x, value)
+                    events.append(Event(TRANSCRITICAL, u, invader, np.sign(high.excess[k])))
+        every = {sample.value for sample in samples} | {float(event.u[-1]) for event in events}
+        return [self.at(value) for value in sorted(every)], events
+
+    def _edges(self, samples: list[Healthy]) -> list[Healthy]:
+        """Samples that close in on each value beyond which there is no disease-free state."""
+        added = []
+        for pair in zip(samples, samples[1:]):  # noqa: B905, RUF007
+            bad, good = sorted(pair, key=lambda sample: sample.matrices is not None)
+            if bad.matrices is None and good.matrices is not None:
+                for _ in range(10):
+                    middle = self.at((bad.value + good.value) / 2)
+                    bad, good = (middle, good) if middle.matrices is None else (bad, middle)
+                    added.append(middle)
+        return added
+
+
+def _is_standard(matrices: NextGeneration) -> bool:
+    return matrices.f_is_nonnegative and matrices.v_is_m_matrix

@@ -1,0 +1,190 @@
+"""Every branch that can be reached from known equilibria, each followed once."""
+
+from __future__ import annotations
+
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kermack.analysis.continuation.events import BRANCH_POINT, TRANSCRITICAL, Event, with_events
+from kermack.analysis.continuation.face import Face, Lost, Point, support
+from kermack.analysis.continuation.family import Family
+from kermack.analysis.continuation.follow import CLOSED, JOINS, Arc, follow, passes
+from kermack.errors import KermackError
+from kermack.numerics.spectrum import leading_pair
+
+MOST_BRANCHES = 40
+
+
+@dataclass(eq=False)
+class Trace:
+    """One branch. `beyond` holds, for an end that JOINS, the state at which it does."""
+
+    points: list[Point]
+    ends: tuple[str, str]
+    beyond: tuple[np.ndarray | None, np.ndarray | None] = (None, None)
+    table: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        first, last = ([] if u is None else [u] for u in self.beyond)
+        self.table = np.array([*first, *(point.u for point in self.points), *last])
+
+    def surrounds(self, states: np.ndarray) -> np.ndarray:
+        """For each row, whether it lies within the box that two neighbouring points span."""
+        table = self.table if len(self.table) > 1 else np.repeat(self.table, 2, axis=0)
+        low, high = np.minimum(table[1:], table[:-1]), np.maximum(table[1:], table[:-1])
+        margin = 1e-3 * high + 1e-9 * table[:, :-1].max()
+        margin[:, -1] = 1e-7 * np.abs(table[:, -1]).max()
+        inside = (states[:, None] >= low - margin) & (states[:, None] <= high + margin)
+        return inside.all(axis=2).any(axis=1)
+
+    def holds(self, u: np.ndarray) -> bool:
+        return any(map(passes, self.points, self.points[1:], [u] * len(self.points)))
+
+
+class Tracer:
+    """`healthy` says whether branches without infection are to be followed too."""
+
+    def __init__(self, family: Family, *, healthy: bool) -> None:
+        self.family, self._healthy = family, healthy
+        self.traces: list[Trace] = []
+        self.events: list[Event] = []
+        self.stranded: list[np.ndarray] = []  # equilibria from which no step could be taken
+        self.is_full = False
+        self._crossings: deque[Event] = deque()
+        self._below: deque[np.ndarray] = deque()
+
+    def cross(self, events: list[Event]) -> None:
+        """Follow the branches that leave these points."""
+        self.events += events
+        self._crossings += events
+        self._drain()
+
+    def start(self, states: np.ndarray, *, certain: bool) -> None:
+        """Follow the branch through each row. An uncertain one may be no equilibrium at all."""
+        seen = 0
+        while len(states):
+            for trace in self.traces[seen:]:
+                states = states[~trace.surrounds(states)]
+            seen = len(self.traces)
+            if len(states):
+                self._start(states[0], certain)
+                self._drain()
+                states = states[1:]
+
+    def _drain(self) -> None:
+        while self._crossings or self._below:
+            if self._below:
+                u = self._below.popleft()
+                if not any(trace.surrounds(u[None])[0] for trace in self._on_face_of(u)):
+                    self._start(u, certain=False, is_junction=True)
+            elif (event := self._crossings.popleft()).kind == TRANSCRITICAL:
+                self._invade(event)
+            elif event.kind == BRANCH_POINT:
+                self._break_symmetry(event)
+
+    def _on_face_of(self, u: np.ndarray) -> list[Trace]:
+        filled = support(self.family, u[:-1])
+        return [t for t in self.traces if np.array_equal(t.points[0].face.filled, filled)]
+
+    def _start(self, u: np.ndarray, certain: bool, is_junction: bool = False) -> None:
+        filled = support(self.family, u[:-1])
+        face = Face(self.family, filled, u[:-1])
+        if not (face.is_endemic or self._healthy):
+            return
+        if is_junction and np.any(filled & (u[:-1] == 0)):
+            return  # the branch left the feasible states; it met no other
+        try:
+            point = face.correct_at(u)
+            if (point.u * point.weights)[:-1].min() < -1e-7:
+                raise Lost
+        except Lost:
+            if certain and face.is_endemic and not self._has_no_room():
+                self.stranded.append(u)
+            return
+        # The end of a range is often a special case, in which the healthy states are a continuum.
+        if face.is_endemic or not any(z.real == 0 for z in point.spectra[0]):
+            self._both_ways(point)
+
+    def _both_ways(self, point: Point) -> None:
+        known = (trace.holds(point.u) for trace in self._on_face_of(point.u))
+        if any(known) or self._has_no_room():
+            return
+        ahead = follow(point)
+        if ahead.end == CLOSED:
+            self._add(ahead.points, Arc([], CLOSED), ahead)
+            return
+        behind = follow(Point(point.face, point.u, -point.tangent, point.weights))
+        turned = [Point(p.face, p.u, -p.tangent, p.weights) for p in behind.points[:0:-1]]
+        self._add(turned + ahead.points, behind, ahead)
+
+    def _has_no_room(self) -> bool:
+        self.is_full |= len(self.traces) + len(self.stranded) >= MOST_BRANCHES
+        return self.is_full
+
+    def _add(self, points: list[Point], behind: Arc, ahead: Arc) -> None:
+        points, events = with_events(points)
+        self.traces.append(Trace(points, (behind.end, ahead.end), (behind.last, ahead.last)))
+        events = [e for e in events if not any(same_point(e.u, o.u) for o in self.events)]
+        self.events += events
+        self._crossings += events
+        self._below += [arc.last for arc in (behind, ahead) if arc.last is not None]
+
+    def _invade(self, event: Event) -> None:
+        """Step off along the invader's own mode of growth, and see on which side that leads."""
+        try:
+            point = self._just_invaded(event)
+        except (Lost, KermackError, np.linalg.LinAlgError):
+            if not self.family.is_end(float(event.u[-1])):
+                self.stranded.append(event.u)
+            return
+        if point.turn:
+            event.direction = "forward" if point.turn * event.grows > 0 else "backward"
+        joints = [u for trace in self._on_face_of(point.u) for u in trace.beyond if u is not None]
+        if any(same_point(u, event.u) for u in joints):
+            return
+        if not self._has_no_room() and self.family.low <= point.value <= self.family.high:
+            ahead = follow(point, 20.0)
+            self._add(ahead.points, Arc([], JOINS, event.u), ahead)
+
+    def _just_invaded(self, event: Event) -> Point:
+        family, invader, x = self.family, event.invader, event.u[:-1].copy()
+        assert invader is not None
+        system = family.system(float(event.u[-1]))
+        resident = float(x[system.infected].max())
+        if not resident and np.array_equal(invader, system.infected):
+            mode = np.abs(system.next_generation(family.at, x).occupancy)
+        else:
+            block = system.jacobian(family.at, x).block(invader, invader)
+            mode = leading_pair(block.dense() if block.is_small else block.operator())[1]
+        share = 1e-4 if resident else 1e-7 if system.size <= 120 else 1e-5
+        x[invader] = mode / mode.max() * share * (resident or x.max() or 1.0)
+        x = family.on_totals(system, x) if x.max() > x[invader].max() else x
+        face = Face(family, support(family, x), x)
+        face.watch(invader)
+        normal = np.zeros(len(event.u))
+        normal[invader] = mode
+        point = face.correct(np.append(x, event.u[-1]), normal, 1e-7)
+        if (point.u * point.weights)[:-1].min() < -1e-5:
+            raise Lost
+        np.maximum(point.u[:-1], 0.0, out=point.u[:-1])
+        return point
+
+    def _break_symmetry(self, event: Event) -> None:
+        assert event.point is not None
+        here = event.point
+        with suppress(Lost, KermackError, np.linalg.LinAlgError):
+            across = here.face.null_vector(here.u)
+            across /= np.abs(across * here.weights).max()
+            for side in (across, -across):
+                point = here.face.correct(here.u + 0.01 * side, side * here.weights**2, 1e-7)
+                if self.family.low < point.value < self.family.high:
+                    self._both_ways(point)
+
+
+def same_point(u: np.ndarray, other: np.ndarray) -> bool:
+    if len(u) != len(other) or abs(u[-1] - other[-1]) > 1e-5 * abs(u[-1]) + 1e-300:
+        return False
+    return bool(np.all(np.abs(u - other)[:-1] <= 1e-3 * np.abs(u[:-1]) + 1e-8 * u[:-1].max()))

@@ -1,0 +1,183 @@
+"""The bifurcation diagram: every equilibrium, and its stability, as one parameter changes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from kermack.analysis.continuation.branches import Bifurcation, Branch
+from kermack.analysis.continuation.diagram import Diagram
+from kermack.analysis.continuation.family import Family, Gap, pieces
+from kermack.analysis.final_size import final_size
+from kermack.analysis.mapping import Mapper
+from kermack.analysis.ranges import Ranges, checked_count, checked_ranges, factor_notes, time_notes
+from kermack.analysis.reproduction import check_time
+from kermack.errors import InputError, KermackError, listing
+from kermack.formats.spreadsheet import write_csv
+from kermack.model.model import Model
+from kermack.result import Result, plain
+from kermack.scenario import Scenario, as_scenario
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Result):
+    """`r0` and the attack rates are given at `values`, and are NaN where they are not defined."""
+
+    topic: ClassVar[str] = "sweep"
+
+    parameter: str
+    range: tuple[float, float]
+    branches: tuple[Branch, ...]
+    bifurcations: tuple[Bifurcation, ...]  # ascending
+    infected: tuple[str, ...]  # the compartments that a branch's `infected` adds up
+    values: np.ndarray
+    r0: np.ndarray
+    r0_kind: str | None
+    attack_rate: np.ndarray | None  # only where every epidemic ends
+    attack_rate_limit: np.ndarray | None
+    skipped: tuple[Gap, ...]
+    notes: tuple[str, ...]
+    _scenario: Scenario = field(compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({k: v for k, v in vars(self).items() if not k.startswith("_")})
+
+    def _table(self) -> tuple[list[str], Iterator[tuple[Any, ...]]]:
+        if self.attack_rate is not None and self.attack_rate_limit is not None:
+            columns = (self.values, self.r0, self.attack_rate, self.attack_rate_limit)
+            header = [self.parameter, "r0", "attack_rate", "attack_rate_limit"]
+            return header, zip(*(column.tolist() for column in columns), strict=True)
+        names = self._scenario.model.compartments
+        rows = (
+            (number, branch.kind, value, kind, *(float(branch[name][k]) for name in names))
+            for number, branch in enumerate(self.branches)
+            for k, (value, kind) in enumerate(zip(branch.values.tolist(), branch.stability))  # noqa: B905
+        )
+        return ["branch", "kind", self.parameter, "stability", *names], rows
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each point of each branch; where every epidemic ends, for each value."""
+        import pandas
+
+        header, rows = self._table()
+        return pandas.DataFrame(list(rows), columns=header)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        write_csv(path, *self._table())
+
+
+def sweep(
+    subject: Scenario | Model,
+    vary: Ranges,
+    *,
+    at: float = 0.0,
+    starts: int | None = None,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Follow all equilibria over `vary={"beta": (1, 6)}`, and locate where they change.
+
+    `starts` is the number of values at which all equilibria are searched for, to start from.
+    """
+    scenario = varied_scenario(subject, at)
+    ranges = checked_ranges(scenario, vary)
+    if len(ranges) > 1:
+        raise InputError("sweep varies one parameter", "For two, use regime_map.")
+    if starts is not None:
+        checked_count(starts, "the number of starts", 2, 1_000)
+    name, low, high = ranges[0]
+    mapper = Mapper(workers, executor, progress)
+    families, gaps = pieces(Family(scenario, name, low, high, at))
+    diagrams = [Diagram(family, starts, mapper) for family in families]
+    if not diagrams:
+        raise InputError(f"{name} cannot be varied: {gaps[0].reason}", "Try another range.")
+    notes = [*scenario._notes, *factor_notes(scenario, [name]), *time_notes(scenario, at)]
+    notes += [gap_note(name, gap) for gap in gaps]
+
+    closed, values, r0 = diagrams[0].is_closed, [], []
+    for diagram in diagrams:
+        own = _epidemic_values(diagram) if closed else [sample.value for sample in diagram.samples]
+        values += own
+        r0 += map(diagram.invasion.r0, own)
+        notes += diagram.notes
+        notes += [f"R0 is not given where {reason}." for reason in diagram.unexplained[:1]]
+    sizes = None
+    if closed:
+        answers = mapper(_final_size, families[0], values, "sweeping")
+        sizes = np.array([answer[:2] for answer in answers], dtype=float).T
+        notes += [f"A final size is missing: {answer[2]}" for answer in answers if answer[2]][:1]
+
+    branches = [branch for diagram in diagrams for branch in diagram.branches]
+    branches.sort(key=lambda branch: (not branch.complete, branch.kind != "disease-free"))
+    points = sorted((p for d in diagrams for p in d.bifurcations), key=lambda point: point.value)
+    return Sweep(
+        parameter=name,
+        range=(low, high),
+        branches=tuple(branches),
+        bifurcations=tuple(points),
+        infected=diagrams[0].infected,
+        values=np.array(values),
+        r0=np.array(r0),
+        r0_kind=families[0].typical.r0_kind,
+        attack_rate=None if sizes is None else sizes[0],
+        attack_rate_limit=None if sizes is None else sizes[1],
+        skipped=tuple(gaps),
+        notes=tuple(dict.fromkeys([*notes, *_warnings(name, branches, points)])),
+        _scenario=scenario,
+    )
+
+
+def varied_scenario(subject: Scenario | Model, at: float) -> Scenario:
+    check_time(at)
+    scenario = as_scenario(subject)
+    scenario.model.roles.require_transmission(scenario.model)
+    return scenario
+
+
+def gap_note(name: str, gap: Gap) -> str:
+    low, high = f"{gap.low:.5g}", f"{gap.high:.5g}"
+    return f"{name} = {low if low == high else f'{low} to {high}'} was left out: {gap.reason}."
+
+
+def _warnings(name: str, branches: list[Branch], points: list[Bifurcation]) -> Iterator[str]:
+    lost = {
+        f"{branch.values[-side]:.6g}": None
+        for branch in branches
+        for side in (0, 1)
+        if branch.ends[side] == "lost"
+    }
+    if lost:
+        yield (
+            f"A branch could not be followed beyond {name} = {listing(lost, 6)}. A continuum of "
+            "equilibria, or a rate that jumps, can cause this."
+        )
+    if rough := [f"{point.value:.6g}" for point in points if not point.exact]:
+        yield f"The bifurcation near {name} = {listing(rough, 6)} was only bracketed."
+
+
+def _epidemic_values(diagram: Diagram) -> list[float]:
+    """The final size rises steeply next to a threshold, so more values are put there."""
+    family = diagram.family
+    small = family.typical.size <= 60
+    values = set(family.grid(21 if small else 9).tolist())
+    for point in diagram.bifurcations:
+        shares = (-0.4, -0.2, -0.08, 0, 0.08, 0.2, 0.4) if small else (-0.2, 0, 0.2)
+        values |= {point.value + share * family.scale(point.value) for share in shares}
+    return sorted(value for value in values if family.low <= value <= family.high)
+
+
+def _final_size(family: Family, value: float) -> tuple[float | None, float | None, str]:
+    try:
+        size = final_size(family.scenario_at(value))
+    except KermackError as error:
+        return None, None, error.reason
+    return size.attack_rate, size.attack_rate_limit, ""

@@ -1,0 +1,1 @@
+"""The deterministic approximations of a contact network."""

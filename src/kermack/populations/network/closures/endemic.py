@@ -1,0 +1,82 @@
+"""Endemic equilibria of any closure."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.errors import ComputationError, NotApplicable
+from kermack.system.reduced import Reduced
+from kermack.system.search import search_equilibria
+from kermack.system.system import Found
+
+if TYPE_CHECKING:
+    from kermack.populations.network.closures.base import NetworkSystem
+
+_SEARCH_UP_TO = 3_000  # states
+_NOTE = "Equilibria were searched for numerically, so the list may be incomplete."
+
+
+def endemic_states(system: NetworkSystem, t: float) -> Found:
+    """Where a large epidemic comes to rest; for unusual models, a wider search as well."""
+    rest = _come_to_rest(system, t, system.seeded(0.5))
+    states = [] if rest is None else [rest]
+    usual = system.course(t) is not None
+    missing = usual and rest is None and _invades(system, t) and _everyone_returns(system, t)
+    if (missing or not usual) and system.size <= _SEARCH_UP_TO:
+        scale = system.ground.people
+        for x in search_equilibria(system, t).states:
+            gaps = [np.abs(system.by_place(x - other)).sum() for other in states]
+            new = min(gaps, default=np.inf) > 1e-6 * system.total_infected(x)
+            if new and system.total_infected(x) > 1e-11 * scale and system.is_consistent(x):
+                states.append(x)
+    if missing and not states:
+        note = "Infection can invade, but the search for its endemic state did not converge."
+        return Found([], complete=False, notes=(note,))
+    return Found(states, complete=False, notes=(_NOTE,))
+
+
+def _invades(system: NetworkSystem, t: float) -> bool:
+    with suppress(NotApplicable, ComputationError):
+        growth = system.next_generation(t, system.disease_free(t)).growth_rate
+        return bool(growth > 1e-9 * system.rates(t).max())
+    return False
+
+
+def _everyone_returns(system: NetworkSystem, t: float) -> bool:
+    course = system.course(t)
+    return course is not None and course.time_away() is not None
+
+
+def _come_to_rest(system: NetworkSystem, t: float, x: np.ndarray) -> np.ndarray | None:
+    """Implicit steps that lengthen until they are Newton's. None if infection dies out."""
+    rates, infected = system.rates(t), system.infected
+    if not (rates.any() and x[infected].any()):
+        return None
+    reduced = Reduced(system, t, x)
+    y, whole = x[reduced.free], x.sum()
+    length = 1 / (rates.max() * system.degrees.moment(2) / system.degrees.mean)
+    longest = 1e11 / rates[rates > 0].min()
+    for _ in range(300):
+        cases = x[infected].sum()
+        if cases < 1e-12 * whole:
+            return None
+        try:
+            matrix = (reduced.jacobian(x) * -1.0).plus_identity(1 / length)
+            step = matrix.solver()(reduced.residual(y))
+        except (np.linalg.LinAlgError, ComputationError):
+            step = np.full(len(y), np.nan)
+        new = reduced.expand(y + step)
+        left = new[infected].sum()
+        if not (left > 0.01 * cases and np.minimum(new, 0).sum() > -0.02 * left):
+            length /= 5
+            continue
+        moved = np.abs(new - x)
+        change = max(moved[infected].sum() / cases, moved.sum() / whole)
+        x, y = new, y + step
+        if change < 1e-8 and length >= 1e-5 * longest:
+            return np.maximum(x, 0.0) if x.min() > -1e-9 * cases else None
+        length = min(length * (100 if change < 0.01 else 4), longest)
+    return None

@@ -1,0 +1,152 @@
+"""Who is exposed to whom in a mean-field closure, and the fixed points that follow from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import ArpackError, eigs, eigsh, gmres
+
+from kermack.errors import ComputationError
+
+_DENSE_UP_TO = 300
+Response = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # a value and its slope
+
+
+class Mixing:
+    """The places meet `receives @ (emits @ x)` neighbours of a kind whose counts are x.
+
+    In between are channels: one that all share if the network is annealed, else one a node.
+    """
+
+    def __init__(self, receives: Any, emits: Any) -> None:
+        self.receives, self.emits = sparse.csr_array(receives), sparse.csr_array(emits)
+        few = emits.shape[0] * emits.shape[1] <= 10_000
+        self._quick = [part.toarray() if few else part for part in (self.receives, self.emits)]
+        self._last: tuple[np.ndarray, Spread] | None = None
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self._quick[0] @ (self._quick[1] @ x)
+
+    def among(self, susceptible: np.ndarray) -> Spread:
+        """Kept for the next call, since sweeps change the rates and not who is susceptible."""
+        last = self._last
+        if last is None or not np.allclose(last[0], susceptible, rtol=1e-14, atol=0):
+            last = self._last = susceptible.copy(), Spread(self, susceptible.copy())
+        return last[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How infection passes from channel to channel through those who are `susceptible`."""
+
+    mixing: Mixing
+    susceptible: np.ndarray
+
+    def _through(self, weights: np.ndarray) -> Any:
+        matrix = self.mixing.emits @ (sparse.diags_array(weights) @ self.mixing.receives)
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _matrix(self) -> Any:
+        return self._through(self.susceptible)
+
+    @cached_property
+    def _parts(self) -> np.ndarray:
+        return csgraph.connected_components(self._matrix, connection="strong")[1]
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        """For each strongly connected part. An eigensolver on the whole can be far off."""
+        labels, sizes = self._parts, np.bincount(self._parts)
+        radii = np.zeros(len(sizes))
+        for size in np.unique(sizes).tolist():
+            members = np.flatnonzero(sizes[labels] == size)
+            members = members[np.argsort(labels[members], kind="stable")].reshape(-1, size)
+            batches = len(members) if size > _DENSE_UP_TO else 1 + members.size * size // 5_000_000
+            for batch in np.array_split(members, batches):
+                block = self._matrix[batch.ravel()][:, batch.ravel()]
+                radii[labels[batch[:, 0]]] = _radii_of_blocks(block, size)
+        return radii
+
+    @property
+    def radius(self) -> float:
+        return float(self._radii.max())
+
+    def sustaining(self, dose: float) -> int:
+        """How many parts keep infection going by themselves."""
+        return int((dose * self._radii > 1 + 1e-12).sum())
+
+    def exposure(self, response: Response, dose: float, cases: np.ndarray | None) -> np.ndarray:
+        """The largest h with h = mixing(susceptible * response(h)), where `cases` can reach.
+
+        The response is concave and bounded, with slope `dose` at 0. So Newton's method falls to
+        the answer from above.
+        """
+        receives, emits = self.mixing.receives, self.mixing.emits
+        live = dose * self._radii[self._parts] > 1 + 1e-12
+        if cases is not None:
+            live &= self._downstream(emits @ cases > 0)
+        live = self._downstream(live)
+        levels = live * (emits @ (self.susceptible * response(np.full(emits.shape[1], 1e100))[0]))
+        for _ in range(200):
+            value, slope = response(receives @ levels)
+            residual = (emits @ (self.susceptible * value) - levels)[live]
+            if np.all(np.abs(residual) <= 1e-15 * levels[live]):
+                break
+            step = _solve(self._through(self.susceptible * slope)[live][:, live], residual)
+            levels[live] = np.maximum(levels[live] + step, 0.01 * levels[live])
+            if np.abs(step).max() <= 1e-11 * levels.max():
+                break
+        else:
+            raise _no_convergence()
+        return receives @ levels
+
+    def _downstream(self, marked: np.ndarray) -> np.ndarray:
+        if not marked.any():
+            return marked
+        options = {"indices": np.flatnonzero(marked), "unweighted": True, "min_only": True}
+        return np.isfinite(csgraph.dijkstra(self._matrix.T, **options))
+
+
+def _radii_of_blocks(matrix: Any, size: int) -> Any:
+    if size <= _DENSE_UP_TO:
+        entries = matrix.tocoo()
+        own = entries.row // size == entries.col // size
+        blocks = np.zeros((matrix.shape[0], size))
+        blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
+        return np.linalg.eigvals(blocks.reshape(-1, size, size)).real.max(axis=1)
+    sums = matrix.sum(axis=1)
+    if np.ptp(sums) <= 1e-14 * sums.max():
+        return sums.max()
+    options = {"k": 1, "v0": np.ones(size), "tol": 1e-13, "return_eigenvectors": False}
+    try:
+        if (matrix != matrix.T).nnz:
+            return eigs(matrix, which="LR", ncv=40, maxiter=100, **options).real
+        return eigsh(matrix, which="LA", ncv=40, maxiter=100, **options)
+    except ArpackError:
+        pass
+    # Chains and lattices have no gap in their spectrum, but they are cheap to factorise.
+    try:
+        return eigs(matrix.tocsc(), sigma=sums.max() * (1 + 1e-9), maxiter=300, **options).real
+    except (ArpackError, RuntimeError):
+        raise _no_convergence() from None
+
+
+def _solve(slopes: Any, residual: np.ndarray) -> np.ndarray:
+    size = len(residual)
+    if size <= _DENSE_UP_TO:
+        return np.linalg.solve(np.eye(size) - slopes.toarray(), residual)
+    return gmres(sparse.eye_array(size) - slopes, residual, rtol=1e-5, restart=50, maxiter=20)[0]
+
+
+def _no_convergence() -> ComputationError:
+    return ComputationError(
+        "the solver did not converge on this graph", "Use another closure, or simulate."
+    )

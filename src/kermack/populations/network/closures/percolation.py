@@ -1,0 +1,112 @@
+"""Outbreaks without reinfection on a large configuration-model network, which is locally a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kermack.errors import NotApplicable
+from kermack.populations.network.closures.course import Course
+from kermack.populations.network.fit import reinfected
+from kermack.populations.network.rules import NetworkRules
+
+_LARGEST_DEGREE = 200_000
+_EXACT_DEGREES = 500  # of more distinct ones, the large are interpolated
+
+
+def no_tree(rules: NetworkRules) -> NotApplicable:
+    why = (
+        "neighbours can infect each other again, so the early spread is no branching process"
+        if reinfected(rules)
+        else "it needs one susceptible compartment, and infections that all start alike and end"
+    )
+    return NotApplicable(
+        f"the outbreak probability on a static network is not given: {why}", "Use simulate."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Tree:
+    """`susceptible` counts nodes by degree; `open_share` of their neighbours are susceptible."""
+
+    course: Course
+    degrees: np.ndarray
+    susceptible: np.ndarray
+    open_share: float
+
+    @cached_property
+    def _reached(self) -> np.ndarray:
+        """The chance that an edge leads to a susceptible node of each degree."""
+        stubs = self.degrees * self.susceptible
+        return self.open_share * stubs / (stubs.sum() or 1.0)
+
+    @cached_property
+    def _further(self) -> np.ndarray:
+        return np.maximum(self.degrees - 1, 0)
+
+    def _root(self, step: Callable[[float], float]) -> float:
+        """The largest fixed point of a concave map of [0, 1] whose slope at 0 is R0."""
+        from scipy.optimize import brentq
+
+        r0 = self.course.transmissibility * float(self._reached @ self._further)
+        if r0 <= 1 + 1e-13:
+            return 0.0
+        if step(1.0) >= 1:
+            return 1.0
+        return float(
+            brentq(lambda u: (step(u) / u if u else r0) - 1, 0, 1, xtol=1e-300, rtol=1e-13)
+        )
+
+    def ever_infected(self) -> np.ndarray:
+        """By degree, from vanishingly few cases."""
+        passes = self.course.transmissibility
+        carried = self._root(lambda y: passes * float(self._reached @ _any_of(self._further, y)))
+        return self.susceptible * _any_of(self.degrees, carried)
+
+    def survival(self) -> np.ndarray:
+        """The chance that one case starts a major outbreak, by its compartment and degree.
+
+        A case's edges share its infectious period, so they do not transmit independently. Hence
+        first count the neighbours from which an outbreak would follow, then ask for any contact.
+        """
+        if self.degrees[-1] > _LARGEST_DEGREE:
+            raise NotApplicable(
+                f"the outbreak probability is computed for degrees up to {_LARGEST_DEGREE:,}",
+                "Use simulate.",
+            )
+        course = self.course
+        transmits = course.transmits(np.arange(self.degrees[-1] + 1.0))
+        fresh = (transmits @ course.entry)[:, None]
+        good = self._root(lambda u: float(self._reached @ _thinned(fresh, self._further, u)[:, 0]))
+        survival = np.zeros((len(course.moves), len(self.degrees)))
+        survival[course.infected] = _thinned(transmits, self.degrees, good).T
+        return survival
+
+
+def _any_of(trials: np.ndarray, chance: float) -> np.ndarray:
+    return -np.expm1(trials * np.log1p(-min(chance, 1 - 1e-16)))
+
+
+def _thinned(table: np.ndarray, trials: np.ndarray, chance: float) -> np.ndarray:
+    """For each number of trials, the mean of the table's row at a binomial count."""
+    from scipy.interpolate import CubicSpline
+    from scipy.special import gammaln
+
+    if chance in (0, 1):
+        return table[trials * int(chance)]
+    if len(trials) > _EXACT_DEGREES:
+        large = np.geomspace(100, trials[-1], _EXACT_DEGREES - 100).round().astype(int)
+        grid = np.unique(np.r_[np.arange(100), large])
+        return CubicSpline(np.log1p(grid), _thinned(table, grid, chance))(np.log1p(trials))
+    n = trials[:, None]
+    reach = int(8 * np.sqrt(trials[-1] * chance * (1 - chance))) + 25
+    counts = np.rint(n * chance).astype(int) + np.arange(-reach, reach + 1)
+    possible = (counts >= 0) & (counts <= n)
+    counts = np.clip(counts, 0, n)
+    factorials = gammaln(np.arange(trials[-1] + 1) + 1)
+    logs = counts * np.log(chance) + (n - counts) * np.log1p(-chance)
+    weights = possible * np.exp(logs + factorials[n] - factorials[counts] - factorials[n - counts])
+    return np.einsum("nj,njc->nc", weights / weights.sum(axis=1, keepdims=True), table[counts])

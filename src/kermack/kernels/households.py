@@ -1,0 +1,224 @@
+"""Exact simulation of households that are told apart only by their state.
+
+The town is a count of households for each state, so neither memory nor the cost of an event grows
+with it. A reaction draws its household from a tree of whole-number weights, which never drift.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64, uint64
+
+from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.random import exponential, generator, start_stream, uniform
+from kermack.kernels.recording import finish, must_stop, output_time, record
+from kermack.kernels.timetable import Timetable, accepts
+from kermack.system.process import Batch
+
+_BRANCHES = 8
+
+
+class Town(NamedTuple):
+    """Reaction r is tried at rate `scale[r]` * (coefficient r) * (the total of `tree[r]`).
+
+    That is multiplied by the people in `partner[r]` unless it is -1, and divided by those whom row
+    r of `over` marks if `divides[r]`. In the state s that is drawn, the edges from `first[r, s]` on
+    share the range from 0 to 1 by `reach`. What they leave of it is no event.
+    """
+
+    weights: np.ndarray  # trees by states
+    levels: np.ndarray  # where each level starts in a tree, the leaves first; then its length
+    tree: np.ndarray
+    scale: np.ndarray
+    partner: np.ndarray
+    divides: np.ndarray
+    over: np.ndarray
+    first: np.ndarray
+    reach: np.ndarray
+    destination: np.ndarray
+    move: np.ndarray
+    changes: np.ndarray  # by move: its source, its target, the change in cases, whether it infects
+    # A run starts from `households`, and draws `scattered[c]` people out of a pool into c.
+    households: np.ndarray
+    in_pool: np.ndarray  # one row: the members of each state who are in the pool
+    scattered: np.ndarray
+    onward: np.ndarray  # compartments by states: the state after such a draw
+    totals: np.ndarray
+    cases: int
+
+
+def tree_levels(states: int) -> np.ndarray:
+    lengths = [-(-states // _BRANCHES)]
+    while lengths[-1] > 1:
+        lengths.append(-(-lengths[-1] // _BRANCHES))
+    return (_BRANCHES * np.cumsum([0, *lengths])).astype(np.uint64)
+
+
+@inline
+def _fill(
+    trees: np.ndarray,
+    roots: np.ndarray,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    for j in range(len(weights)):
+        roots[j] = 0
+        for node in range(trees.shape[1]):
+            trees[j, node] = 0
+        for state in range(len(counts)):
+            weight, node = counts[state] * weights[j, state], uint64(state)
+            roots[j] += weight
+            for level in range(len(levels) - 1):
+                trees[j, levels[level] + node] += weight
+                node >>= uint64(3)
+
+
+@inline
+def _shift(
+    trees: np.ndarray,
+    roots: np.ndarray,
+    weights: np.ndarray,
+    levels: np.ndarray,
+    old: Any,
+    new: Any,
+) -> None:
+    """One household goes from state `old` to state `new`."""
+    for j in range(len(weights)):
+        lost, gained = weights[j, old], weights[j, new]
+        roots[j] += gained - lost
+        left, entered = old, new
+        for level in range(len(levels) - 1):
+            trees[j, levels[level] + left] -= lost
+            trees[j, levels[level] + entered] += gained
+            left >>= uint64(3)
+            entered >>= uint64(3)
+
+
+@inline
+def _draw(trees: np.ndarray, j: Any, total: int, levels: np.ndarray, rng: Any) -> Any:
+    """A state in proportion to its weight. There are no branches to mispredict."""
+    rest = min(int64(uniform(rng) * total), total - 1)
+    node = uint64(0)
+    for up in range(2, len(levels) + 1):
+        node <<= uint64(3)
+        start = levels[uint64(len(levels) - up)] + node
+        running = passed = 0
+        for child in range(_BRANCHES - 1):
+            weight = trees[j, start + uint64(child)]
+            running += weight
+            beyond = (running - rest - 1) >> 63
+            passed += weight & beyond
+            node += uint64(beyond & 1)
+        rest -= passed
+    return node
+
+
+@inline
+def _rate(town: Town, r: int, roots: np.ndarray, totals: np.ndarray) -> float:
+    rate = town.scale[r] * roots[town.tree[r]]
+    if town.partner[r] >= 0:
+        rate *= totals[uint64(town.partner[r])]
+        if town.divides[r]:
+            among = 0
+            for compartment in range(len(totals)):
+                among += town.over[r, compartment] * totals[compartment]
+            rate = rate / among if among else 0.0
+    return rate
+
+
+@inline
+def _run(
+    batch: Batch,
+    row: int,
+    town: Town,
+    table: Timetable,
+    rng: Any,
+    trees: np.ndarray,
+    roots: np.ndarray,
+    totals: np.ndarray,
+    bounds: np.ndarray,
+) -> bool:
+    """False if the batch has to stop."""
+    t, slot, due, piece = 0.0, 0, output_time(batch, 0), 0
+    cases = peak = town.cases
+    events = infections = attempts = 0
+    peak_time = duration = 0.0
+    while cases or batch.until < np.inf:
+        attempts += 1
+        if attempts & 4095 == 0 and must_stop(batch, row, events, t):
+            return False
+        total = 0.0
+        for r in range(len(bounds)):
+            total += table.upper[uint64(piece), r] * _rate(town, r, roots, totals)
+            bounds[r] = total
+        t += exponential(rng) / total
+        if t >= min(table.edges[uint64(piece + 1)], batch.until):
+            if table.edges[piece + 1] >= batch.until:
+                break
+            piece += 1
+            t = table.edges[piece]
+            continue
+        if t > due:
+            slot = record(batch, row, slot, t, totals)
+            due = output_time(batch, slot)
+        mark, reaction = uniform(rng) * total, uint64(0)
+        for r in range(len(bounds) - 1):
+            reaction += uint64(bounds[r] <= mark)
+        if mark >= total or not accepts(table, rng, uint64(piece), reaction, t):
+            continue
+        tree = town.tree[reaction]
+        state = _draw(trees, tree, roots[tree], town.levels, rng)
+        edge, end = town.first[reaction, state], town.first[reaction, state + uint64(1)]
+        mark = uniform(rng)
+        while edge < end and town.reach[edge] <= mark:
+            edge += uint64(1)
+        if edge == end:
+            continue
+        _shift(trees, roots, town.weights, town.levels, state, town.destination[edge])
+        move = town.move[edge]
+        totals[uint64(town.changes[move, 0])] -= 1
+        totals[uint64(town.changes[move, 1])] += 1
+        events += 1
+        infections += town.changes[move, 3]
+        if cases:
+            duration = t
+        cases += town.changes[move, 2]
+        if cases > peak:
+            peak, peak_time = cases, t
+    finish(
+        batch, row, slot, totals, events, infections, peak, peak_time, np.nan if cases else duration
+    )
+    return True
+
+
+@kernel
+def runs(batch: Batch, town: Town, table: Timetable) -> None:
+    rng = generator()
+    trees = np.empty((len(town.weights), int64(town.levels[-1])), dtype=np.int64)
+    roots = np.empty(len(town.weights), dtype=np.int64)
+    counts = np.empty(len(town.households), dtype=np.int64)
+    totals = np.empty(len(town.totals), dtype=np.int64)
+    bounds = np.empty(len(town.scale))
+    for row in range(len(batch.status)):
+        if must_stop(batch, row, 0, 0.0):
+            return
+        start_stream(rng, batch.seed, batch.first + row)
+        for state in range(len(counts)):
+            counts[state] = town.households[state]
+        _fill(trees, roots, town.in_pool, town.levels, counts)
+        for compartment in range(len(totals)):
+            totals[compartment] = town.totals[compartment]
+            for person in range(town.scattered[compartment]):
+                if person & 4095 == 4095 and must_stop(batch, row, 0, 0.0):
+                    return
+                old = _draw(trees, uint64(0), roots[0], town.levels, rng)
+                new = town.onward[compartment, old]
+                _shift(trees, roots, town.in_pool, town.levels, old, new)
+                counts[old] -= 1
+                counts[new] += 1
+        _fill(trees, roots, town.weights, town.levels, counts)
+        if not _run(batch, row, town, table, rng, trees, roots, totals, bounds):
+            return

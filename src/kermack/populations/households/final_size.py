@@ -1,0 +1,193 @@
+"""How many members of a household are infected: by one case, and by the whole epidemic."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.model.flows import graph, reachable
+from kermack.populations.households.equilibria import rank_one
+from kermack.populations.households.invasion import PLAIN_UP_TO, Invasion
+from kermack.populations.households.passage import passage
+from kermack.populations.households.states import binomial
+from kermack.system.integrate import integrate
+
+if TYPE_CHECKING:
+    from kermack.populations.households.system import HouseholdSystem
+
+_MOST_CELLS = 5_000_000  # states times members
+
+
+def has_lasting_immunity(system: HouseholdSystem) -> bool:
+    return len(system.model.cohort.compartments) == len(system.compartments)
+
+
+def can_list_sizes(system: HouseholdSystem) -> bool:
+    return has_lasting_immunity(system) and system.size * system.states.sizes.max() <= _MOST_CELLS
+
+
+def further_cases(system: HouseholdSystem, outbreak: Invasion) -> np.ndarray:
+    """From each infected state, the expected infections inside until the household is free."""
+    states = system.states
+    infecting = np.bincount(states.origin, outbreak.rates * system.infecting, states.size)
+    return outbreak.times.gathered(infecting[states.infected])
+
+
+def final_counts(system: HouseholdSystem, outbreak: Invasion, start: np.ndarray) -> np.ndarray:
+    """Households by size and by members ever infected, with no more infection from outside.
+
+    `start` has the households by state and by the members who have been infected so far.
+    """
+    states, infects = system.states, system.infecting > 0
+    between_infections = passage(states, states.infected, (outbreak.rates > 0) & ~infects)
+    times = between_infections.factorised(outbreak.rates, plain_up_to=PLAIN_UP_TO)
+    free = states.cases == 0
+    ending = free[states.destination] & ~infects
+    counts = np.zeros((len(states.sizes), start.shape[1]))
+    spent, arriving = np.zeros(states.size), np.zeros(states.size)
+    for k in range(start.shape[1]):
+        arriving = arriving + start[:, k]
+        spent[states.infected] = times.spent(arriving[states.infected])
+        flux = outbreak.rates * spent[states.origin]
+        ended = np.bincount(states.destination, flux * ending, states.size)
+        counts[:, k] = states.by_block(arriving * free + ended)
+        arriving = np.bincount(states.destination, flux * infects, states.size)
+    return counts
+
+
+class Escape:
+    """An epidemic whose outcome depends on the total exposure from outside, and not on its timing.
+
+    All who are infected from outside can then be infected at the start (Sellke's construction).
+    """
+
+    def __init__(self, system: HouseholdSystem, outbreak: Invasion) -> None:
+        self.system, self.outbreak = system, outbreak
+        factors = rank_one(system.rates(0.0).outside)
+        assert factors is not None
+        self.forces, weights = factors
+        self.worth = outbreak.worth @ weights
+
+    @classmethod
+    def of(cls, system: HouseholdSystem) -> Escape | None:
+        rules, rates = system.rules, system.rates(0.0)
+        contact = rates.outside.any(axis=1) | rates.inside.any(axis=1)
+        pools = rules.source[contact]
+        by_itself = rates.own > 0
+        if (
+            system.model.depends_on_time
+            or not has_lasting_immunity(system)
+            or system.transmission.totals_vary
+            # Under the constant rule, cases that overlap in time infect fewer.
+            or (system.transmission.mixing.saturates and system.states.sizes.max() > 2)
+            or not (rules.infects[contact].all() and rules.infected[rules.partner].all())
+            or np.isin(np.r_[rules.source[by_itself], rules.target[by_itself]], pools).any()
+            or np.any(by_itself & rules.infects)
+            or rank_one(rates.outside) is None
+            or not _same_outcomes(rules.source, np.c_[rates.outside, rates.inside])
+        ):
+            return None
+        outbreak = system.next_generation(0.0, system.without_cases())
+        return cls(system, outbreak) if outbreak.v_is_m_matrix else None
+
+    def struck(self, start: np.ndarray, exposure: float) -> np.ndarray:
+        """`start` after the infections from outside. Further columns count them, if it has any."""
+        states, source = self.system.states, self.system.rules.source
+        hazards = np.bincount(source, self.forces)
+        waiting = self.forces.copy()
+        for move in np.flatnonzero(self.forces).tolist():
+            hazard = hazards[source[move]]
+            caught, spared = -np.expm1(-hazard * exposure), np.exp(-hazard * exposure)
+            left = spared + caught * waiting[source == source[move]].sum() / hazard
+            chance = min(caught * self.forces[move] / hazard / left, 1.0)
+            waiting[move] = 0.0
+            onward = np.zeros(states.size, dtype=int)
+            edges = states.edges_of(move)
+            onward[states.origin[edges]] = states.destination[edges]
+            origin = now = np.flatnonzero(start.any(axis=1))
+            after = np.zeros_like(start)
+            for k in range(int(states.sizes.max()) + 1):
+                pool = states.counts[origin, source[move]]
+                moved = start[origin] * binomial(k, pool, chance)[:, None]
+                after[now] += np.roll(moved, k, axis=1)
+                origin, now = origin[pool > k], onward[now[pool > k]]
+            start = after
+        return start
+
+    def total_exposure(self, x: np.ndarray) -> float:
+        """From the state `x`; if that has no cases, in the limit of few."""
+        from scipy.optimize import brentq
+
+        infected = self.system.infected
+
+        def surplus(logarithm: float) -> float:
+            exposure = np.exp(logarithm)
+            return float(self.worth @ self.struck(x[:, None], exposure)[infected, 0] / exposure - 1)
+
+        most = 2 * float(self.worth.max() * x.sum())
+        least = float(self.worth @ x[infected]) / 2 or most * 1e-16
+        if not least or surplus(np.log(least)) <= 1e-13:
+            return 0.0
+        return float(np.exp(brentq(surplus, np.log(least), np.log(most), xtol=1e-14)))
+
+
+def _same_outcomes(source: np.ndarray, rates: np.ndarray) -> bool:
+    """Whether what becomes of an infected person does not depend on who infected them."""
+    return all(rank_one(rates[source == pool]) is not None for pool in np.unique(source))
+
+
+def attack_rate_limit(system: HouseholdSystem) -> np.ndarray | None:
+    if (escape := Escape.of(system)) is None:
+        return None
+    free = system.without_cases()
+    exposure = escape.total_exposure(free)
+    hazards = np.bincount(system.rules.source, escape.forces, len(system.compartments))
+    from_outside = system.totals(free) @ -np.expm1(-hazards * exposure)
+    struck = escape.struck(free[:, None], exposure)[system.infected, 0]
+    return np.array([from_outside + further_cases(system, escape.outbreak) @ struck])
+
+
+def epidemic_counts(system: HouseholdSystem) -> np.ndarray | None:
+    """For each size, the shares of households by members ever infected, from the initial state."""
+    states, model = system.states, system.model
+    width = int(states.sizes.max()) + 1
+    if (escape := Escape.of(system)) is not None:
+        first = states.counts[:, system.indices(model.cohort.cases)].sum(axis=1).astype(int)
+        start = np.zeros((states.size, width))
+        start[np.arange(states.size), first] = system.initial
+        exposure = (
+            escape.total_exposure(system.initial) if system.initial[states.infected].any() else 0
+        )
+        counts = final_counts(system, escape.outbreak, escape.struck(start, exposure))
+        return counts / system.households[:, None]
+    # Otherwise the last state tells, if only infection leads to the compartments that follow it.
+    rules, names = system.rules, np.array(system.compartments)
+    moves = graph(zip(names[rules.source].tolist(), names[rules.target].tolist(), strict=True))
+    after = np.isin(names, list(reachable(model.cohort.cases, moves)))
+    immune = after & ~np.isin(names, model.cohort.cases)
+    bypassed = np.any(~after[rules.source] & after[rules.target] & ~rules.infects)
+    if bypassed or system.start.totals[immune].any() or (x := _last_state(system)) is None:
+        return None
+    cells = states.block * width + (states.counts @ after).astype(int)
+    counts = np.bincount(cells, np.maximum(x, 0.0), len(states.sizes) * width).reshape(-1, width)
+    return counts / system.households[:, None]
+
+
+def _last_state(system: HouseholdSystem) -> np.ndarray | None:
+    """The state when the cases are gone for good. None if that cannot be told."""
+    if system.model.schedule.is_smoothly_forced:
+        return None
+    switches = system.model.schedule.switches(system.values, 0.0, 1e5)
+    last_switch, highest = float(switches.max(initial=0.0)), 0.0
+    for count, step in enumerate(integrate(system, system.initial, 0.0, 1e15)):
+        x = step.state
+        cases = float(np.abs(x[system.infected]).sum())
+        highest = max(highest, cases)
+        if step.end > last_switch and cases <= 1e-10 * highest:
+            early = system.next_generation(step.end, np.maximum(x, 0.0))
+            if not cases or (early.v_is_m_matrix and early.radius < 1):
+                return x
+        if count > 20_000:
+            break
+    return None

@@ -1,0 +1,148 @@
+"""What only households can say, as data and in words."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import NotApplicable
+from kermack.populations.households import final_size, interventions
+from kermack.populations.households.invasion import Invasion
+from kermack.system.system import Finding
+
+if TYPE_CHECKING:
+    from kermack.populations.households.system import HouseholdSystem
+
+_SIZES_SHOWN = 12
+
+
+def findings(system: HouseholdSystem, t: float) -> list[Finding]:
+    found = [_sizes(system)]
+    try:
+        early = system.next_generation(t, system.disease_free(t))
+    except NotApplicable:  # the note on R* gives the reason
+        early = None
+    if early is not None and early.v_is_m_matrix:
+        found += [_outbreak(system, t, early), _interventions(system, t, early.radius)]
+    return [*found, _final_size(system)]
+
+
+def _percent(share: float) -> str:
+    digits = next((d for d in range(3, 12) if float(f"{100 * share:.{d}g}") != 100), 3)
+    return f"{100 * share:.{digits}g}%"
+
+
+def _by_size(values: dict[int, str]) -> str:
+    shown = np.unique(np.linspace(0, len(values) - 1, _SIZES_SHOWN).round().astype(int))
+    pairs = list(values.items())
+    return ", ".join(f"{pairs[k][0]}:\xa0{pairs[k][1]}" for k in shown)
+
+
+def _sizes(system: HouseholdSystem) -> Finding:
+    sizes = system.states.sizes
+    mean = float(system.shares @ sizes)
+    lived_in = float(system.shares @ sizes**2) / mean
+    shares = dict(zip(sizes.tolist(), system.shares.tolist(), strict=True))
+    line = (
+        f"Shares by size: {_by_size({n: _percent(share) for n, share in shares.items()})}. The "
+        f"mean is {mean:.3g}, and the average person lives in a household of {lived_in:.3g}."
+    )
+    data = {"shares": shares, "mean": mean, "mean_by_person": lived_in}
+    return Finding("household_sizes", "Households", data, (line,) * (len(sizes) > 1))
+
+
+def _outbreak(system: HouseholdSystem, t: float, early: Invasion) -> Finding:
+    """One case in a household, of the kind that infection from outside brings."""
+    states, sizes = system.states, system.states.sizes
+    first = np.zeros(states.size)
+    first[states.infected] = early.right if early.radius else _first_cases(system, t)
+    title = "One case in a household, with no more from outside"
+    if not (seeded := states.by_block(first)).all():
+        return Finding("household_outbreak", title, None)
+    caused = np.zeros(states.size)
+    caused[states.infected] = final_size.further_cases(system, early)
+    means = states.by_block(first * caused) / seeded
+    once = final_size.has_lasting_immunity(system)
+    table = None
+    if final_size.can_list_sizes(system):
+        start = np.zeros((states.size, sizes.max() + 1))
+        start[:, 1] = first / seeded[states.block]
+        table = final_size.final_counts(system, early, start)
+    by_size: dict[int, dict[str, Any]] = {
+        n: {
+            "mean_secondary_cases": means[b],
+            "secondary_attack_rate": means[b] / (n - 1) if once and n > 1 else None,
+            "final_size": None if table is None else table[b, : n + 1],
+        }
+        for b, n in enumerate(sizes.tolist())
+    }
+    mean, contacts = seeded @ means / seeded.sum(), seeded @ (sizes - 1) / seeded.sum()
+    overall = mean / contacts if once and contacts else None
+    data = {"by_size": by_size, "mean_secondary_cases": mean, "secondary_attack_rate": overall}
+    if overall is None:
+        each = {n: f"{row['mean_secondary_cases']:.3g}" for n, row in by_size.items() if n > 1}
+        line = f"It leads to {mean:.3g} more on average, reinfections included."
+    else:
+        each = {n: _percent(row["secondary_attack_rate"]) for n, row in by_size.items() if n > 1}
+        line = f"It leads to {mean:.3g} more, a secondary attack rate of {_percent(overall)}."
+    line += f" By size: {_by_size(each)}." if len(each) > 1 else ""
+    return Finding("household_outbreak", title, data, (line,) * bool(each))
+
+
+def _first_cases(system: HouseholdSystem, t: float) -> np.ndarray:
+    """Where nothing spreads outside: the first case is like those that are infected inside."""
+    states = system.states
+    weights = system.rates(t).inside.sum(axis=1) * system.rules.infects
+    return np.maximum(system.response(weights[:, None], system.disease_free(t)), 0)[
+        states.infected, 0
+    ]
+
+
+def _interventions(system: HouseholdSystem, t: float, r0: float) -> Finding:
+    whole = 1 - 1 / r0 if r0 > 1 else 0.0
+    random = system.herd_immunity(t, r0).get("all")
+    largest = interventions.largest_first_coverage(system, t)
+    inside, floor = interventions.inside_reduction(system, t)
+    data = {
+        "vaccination": {"random": random, "whole_households": whole, "largest_first": largest},
+        "isolation": {"outside": whole, "inside": inside, "r0_without_inside": floor},
+    }
+    ways = [f"{_percent(whole)} as whole households"]
+    if random is not None:
+        ways.insert(0, f"{_percent(random)} of people at random")
+    if len(system.shares) > 1:
+        ways.append(f"{_percent(largest)} as whole households from the largest down")
+    at_home = (
+        f"No cut inside is enough: with no spread at home, R* is still {floor:.4g}."
+        if inside is None
+        else f"So does a cut of {_percent(inside)} in the rate inside."
+    )
+    lines = [
+        f"Make immune {', or '.join(ways)}.",
+        f"A cut of {_percent(whole)} in the rate outside does it too. {at_home}",
+    ]
+    if random is None:
+        lines.insert(1, "Vaccination at random would need too many states to compute.")
+    return Finding("interventions", "To bring R* to 1", data, tuple(lines) * (r0 > 1))
+
+
+def _final_size(system: HouseholdSystem) -> Finding:
+    title = "At the end of the epidemic"
+    table = final_size.epidemic_counts(system) if final_size.can_list_sizes(system) else None
+    if table is None:
+        reason = (
+            "The final size by household is not given: with these rates it cannot be told from "
+            "the last state.",
+        )
+        lines = reason * final_size.has_lasting_immunity(system)
+        return Finding("household_final_size", title, None, lines)
+    data = {
+        n: {"attack_rate": float(row @ np.arange(len(row)) / n), "distribution": row[: n + 1]}
+        for n, row in zip(system.states.sizes.tolist(), table, strict=True)
+    }
+    line = f"{_percent(float(system.shares @ table[:, 0]))} of households have had no case."
+    if len(data) > 1:
+        rates = {n: _percent(float(row["attack_rate"])) for n, row in data.items()}
+        line += f" The share of people infected, by size: {_by_size(rates)}."
+    return Finding("household_final_size", title, data, (line,))

@@ -1,0 +1,212 @@
+"""The early spread from household to household: R*, the growth rate and the branching process.
+
+A new infection is the first case in a household. All that then happens inside belongs to V, so F
+has a column for each channel only, and FV⁻¹ has the eigenvalues of a matrix over the channels.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from kermack.errors import NotApplicable
+from kermack.numerics.matrix import Matrix
+from kermack.numerics.next_generation import NextGeneration
+from kermack.numerics.spectrum import leading_pair
+from kermack.populations.households.classes import closed_classes
+from kermack.populations.households.passage import Times, passage
+from kermack.populations.households.states import States
+from kermack.system.branching import Branching
+
+if TYPE_CHECKING:
+    from kermack.populations.households.system import HouseholdSystem
+
+PLAIN_UP_TO = 1e4  # elasticities divide the rounding error by their step
+
+
+class Invasion(NextGeneration):
+    """Over the infected states: F = seeds @ exposure, and V from the edges' `rates`."""
+
+    def __init__(
+        self, states: States, rates: np.ndarray, seeds: np.ndarray, exposure: np.ndarray
+    ) -> None:
+        self.states, self.rates, self.seeds, self.exposure = states, rates, seeds, exposure
+        self.size = len(states.infected)
+
+    @cached_property
+    def f(self) -> Matrix:  # type: ignore[override]
+        return Matrix(sparse.csr_array((self.size, self.size)), self.seeds, self.exposure)
+
+    @cached_property
+    def v(self) -> Matrix:  # type: ignore[override]
+        infected = self.states.infected
+        return Matrix(-self.states.generator(self.rates)).block(infected, infected)
+
+    def _times(self, discount: float) -> Times:
+        outbreak = passage(self.states, self.states.infected, self.rates > 0)
+        return outbreak.factorised(self.rates, discount, plain_up_to=PLAIN_UP_TO)
+
+    @cached_property
+    def times(self) -> Times:
+        return self._times(0.0)
+
+    @cached_property
+    def stay(self) -> Any:
+        return self.times.spent
+
+    @cached_property
+    def worth(self) -> np.ndarray:
+        """States by channels: the exposure that a household causes until it is free again."""
+        return self.times.gathered(self.exposure.T)
+
+    @cached_property
+    def between(self) -> np.ndarray:
+        """The next-generation matrix over the channels."""
+        return self.worth.T @ self.seeds
+
+    @cached_property
+    def radius(self) -> float:
+        return spectral_radius(self.between)
+
+    @cached_property
+    def right(self) -> np.ndarray:
+        return _as_shares(self.seeds @ leading_pair(self.between)[1])
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        return _as_shares(self.worth @ leading_pair(self.between.T)[1])
+
+    def first_order(self, changed: NextGeneration) -> float:
+        return changed.radius if self.times.delicate else super().first_order(changed)
+
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.rates, self.seeds, self.exposure))
+
+    @property
+    def f_is_nonnegative(self) -> bool:
+        return bool(self.seeds.min(initial=0.0) >= -1e-12 * self.seeds.max(initial=0.0))
+
+    @cached_property
+    def v_is_m_matrix(self) -> bool:
+        """Whether every outbreak in a household ends."""
+        from_infected = self.rates * (self.states.cases[self.states.origin] > 0)
+        if closed_classes(self.states, from_infected).holds_infection:
+            return False
+        try:
+            return bool(np.isfinite(self.between).all())
+        except np.linalg.LinAlgError:
+            return False
+
+    @cached_property
+    def growth_rate(self) -> float:
+        """The discount on later infections that brings R* to 1 (the Euler-Lotka equation)."""
+        from scipy.optimize import brentq
+
+        usable = self.v_is_m_matrix and self.radius > 0
+        if not (usable and (self.times.delicate or (self.radius > 1 and not self.f.is_small))):
+            return NextGeneration(self.f, self.v).growth_rate
+
+        def shortfall(rate: float) -> float:
+            try:
+                worth = self._times(rate).gathered(np.c_[self.exposure.T, np.ones(self.size)])
+            except np.linalg.LinAlgError:
+                return -1.0
+            if not worth[:, -1].min() > 0:  # outbreaks fade more slowly than this
+                return -1.0
+            return 1 / spectral_radius(worth[:, :-1].T @ self.seeds) - 1
+
+        if self.radius > 1:
+            bound = 1.01 * float((self.seeds.sum(axis=0) @ self.exposure).max())
+        else:
+            bound = -1.01 / float(self.times.gathered(np.ones(self.size)).max())
+            while shortfall(bound) > 0:
+                bound *= 2
+        return float(brentq(shortfall, 0.0, bound, xtol=1e-300, rtol=1e-13, maxiter=500))
+
+
+def spectral_radius(matrix: np.ndarray) -> float:
+    return float(matrix[0, 0] if len(matrix) == 1 else np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def _as_shares(vector: np.ndarray) -> np.ndarray:
+    return vector / vector.sum() if vector.any() else np.full(len(vector), 1 / len(vector))
+
+
+def invasion(
+    system: HouseholdSystem,
+    t: float,
+    states: States,
+    free: np.ndarray,
+    totals: np.ndarray,
+    local: np.ndarray,
+) -> Invasion:
+    """Into the households in `free`, which has no cases. `local` has their edges' own rates."""
+    rules, outside = states.rules, system.rates(t).outside
+    catching = rules.infected[rules.partner]
+    others = outside @ (system.transmission.exposure(totals) * ~catching)
+    first = np.flatnonzero(
+        (states.cases[states.origin] == 0) & (states.cases[states.destination] > 0)
+    )
+    seeds = np.zeros((states.size, int(catching.sum())))
+    at_risk = free[states.origin[first]] * states.movers[first]
+    np.add.at(
+        seeds,
+        states.destination[first],
+        at_risk[:, None] * outside[:, catching][states.move[first]],
+    )
+    partners = states.counts[states.infected[:, None], rules.partner[catching]]
+    exposure = (partners * system.transmission.per_partner(totals)[catching]).T
+    rates = local + states.movers * others[states.move]
+    return Invasion(states, rates, seeds[states.infected], exposure)
+
+
+def branching(system: HouseholdSystem, t: float) -> Branching:
+    """The types are the infected states, and then those whose household has yet to be drawn."""
+    if system.model.depends_on_time:
+        raise NotApplicable(
+            "the outbreak probability is not computed for rates that change in time",
+            "Use simulate.",
+        )
+    states, free = system.states, system.without_cases()
+    if np.any(system.rhs(t, free)[states.infected]):
+        raise NotApplicable(
+            "the outbreak probability is not defined: cases arise even when nobody is infected",
+            "Set the rate of imported cases to 0.",
+        )
+    early = system.next_generation(t, free)
+    draws, cases = [*early.seeds.T], [0.0] * early.seeds.shape[1]
+    placed = system.initial[states.infected] * (system.start.placed is not None)
+    shares = system.totals(free) / system.start.people
+    for compartment in system.infected_compartments if system.start.placed is None else ():
+        company = states.at_random(shares, np.eye(len(shares))[compartment])
+        draws.append((company * (system.households * states.sizes)[states.block])[states.infected])
+        cases.append(system.start.totals[compartment])
+
+    kind = np.full(states.size, -1)
+    kind[states.infected] = np.arange(early.size)
+    edges = np.flatnonzero((early.rates > 0) & (kind[states.origin] >= 0))
+    ends = kind[states.destination[edges]]
+    # Each part has parents, rates and up to two offspring, with -1 for none.
+    parts = [(kind[states.origin[edges]], early.rates[edges], ends, -1)]
+    for k, draw in enumerate(draws):
+        if len(found := np.flatnonzero(draw > 0)):
+            parts.append((early.size + k, draw[found] / draw.sum(), found, -1))
+        else:
+            parts.append((early.size + k, np.ones(1), -1, -1))
+        if k < len(early.exposure) and len(found):
+            causing = np.flatnonzero(early.exposure[k])
+            parts.append(
+                (causing, early.exposure[k, causing] * draw.sum(), causing, early.size + k)
+            )
+    columns = zip(*[np.broadcast_arrays(*part) for part in parts], strict=True)
+    parents, rates, *children = (np.concatenate(column) for column in columns)
+    slots, events = np.nonzero(np.array(children) >= 0)
+    offspring = sparse.csr_array(
+        (np.ones(len(events)), (events, np.array(children)[slots, events])),
+        (len(rates), early.size + len(draws)),
+    )
+    return Branching(parents, rates, offspring, np.r_[placed, cases])

@@ -1,0 +1,209 @@
+"""The rules' rates as numbers, outside and inside the household."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from kermack.errors import InputError, NotApplicable, Place, listing, unknown
+from kermack.model.parameters import Values, read_value
+from kermack.populations.households.rules import Pair, Rules, size_would_change
+from kermack.populations.households.states import States
+
+
+def exact(value: float | Expr) -> Expr:
+    return value if isinstance(value, Expr) else sympy.Rational(f"{value:.15g}")
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """How infection spreads inside: `within` is one rate, or one for each infectious compartment.
+
+    With k infectious among n, the force is rate * k / (n - 1)^exponent. If `saturates`, it is the
+    rate of the most infectious who is present.
+    """
+
+    within: Any
+    exponent: float
+    written_exponent: Any
+    saturates: bool
+    place: Place | None
+
+
+@dataclass(frozen=True)
+class Link:
+    """Inside, each person in `partner` drives `move` at `rate` times a ratio of outside rates."""
+
+    move: int
+    partner: int
+    contact: int  # the ratio is that of this entry of `Rules.contacts`...
+    reference: Pair  # ...to this pair's hazard
+    rate: float
+    written: Any  # `rate` as the user gave it
+
+    def formula(self, rules: Rules, values: Values) -> Expr:
+        rate = read_value(self.written, values, "within", None)
+        return exact(rate) * rules.relative_to(self.reference)[0][self.contact]
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Per person, at one time."""
+
+    own: np.ndarray  # by move
+    outside: np.ndarray  # moves by channels, for each unit of exposure
+    inside: np.ndarray  # moves by the compartment of one housemate
+
+
+class Transmission:
+    """The rules with the parameters' values, in a population of a given number of people."""
+
+    def __init__(self, rules: Rules, mixing: Mixing, values: Values, p: list[float], people: float):
+        self.rules, self.mixing, self.people, self.p = rules, mixing, people, p
+        self._people = np.array([people])
+        self._check_balance()
+        self.links = self._links(values)
+
+    def _check_balance(self) -> None:
+        if self.rules.balances:
+            rates = self.rules.imbalance(0.0, self._people, self.p).reshape(-1, 2)
+            for (name, *_, flow), (lost, born) in zip(self.rules.balances, rates, strict=True):
+                if not abs(lost - born) <= 1e-9 * abs(lost):
+                    raise size_would_change(name, f"{lost:.10g}", f"{born:.10g}", flow)
+
+    def _reference(self, pairs: list[Pair]) -> Pair:
+        if (plain := self.rules.plainest(pairs)) is not None:
+            return plain
+        values = self.rules.hazard_values(0.0, self._people, self.p)
+        return max(pairs, key=dict(zip(self.rules.hazards, values, strict=True)).__getitem__)
+
+    def _links(self, values: Values) -> list[Link]:
+        rules, given, place = self.rules, self.mixing.within, self.mixing.place
+        pairs, contacts = list(rules.hazards), list(enumerate(rules.contacts))
+        if not pairs:
+            raise NotApplicable(
+                "households need an infection by contact with infected people",
+                "Add one, such as 'S -> I : beta*S*I/N'.",
+            )
+        first = self._reference(pairs)
+        if not isinstance(given, Mapping):
+            rate = values.number(given, "within", place)
+            return [Link(*key, k, first, rate, given) for k, key in contacts]
+        infected = [name for k, name in enumerate(rules.names) if rules.infected[k]]
+        if missing := sorted({rules.names[partner] for _, partner in pairs} - given.keys()):
+            for name in given.keys() - set(rules.names):
+                raise unknown("infected compartment", name, infected, place)
+            raise InputError(
+                f"within gives no rate for {listing(missing)}",
+                "Give one for each infectious compartment, 0 if it infects nobody at home.",
+                place,
+            )
+        links = []
+        for name, written in given.items():
+            if name not in rules.names:
+                raise unknown("infected compartment", name, infected, place)
+            if name not in infected:
+                raise InputError(
+                    f"within gives a rate for {name}, which the model does not count as infected",
+                    f"If it infects only at home, list it: infected = {[*infected, name]}.",
+                    place,
+                )
+            partner, rate = rules.names.index(name), values.number(written, f"within.{name}", place)
+            # One who infects nobody outside is like the reference case in whom it infects.
+            like = self._reference([pair for pair in pairs if pair[1] == partner] or [first])
+            links += [
+                Link(move, partner, k, like, rate, written)
+                for k, (move, other) in contacts
+                if other == like[1]
+            ]
+        return links
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if len(self.rules.hazards) == 1 or isinstance(self.mixing.within, Mapping):
+            return ()
+        source, partner = (self.rules.names[k] for k in self.links[0].reference)
+        return (
+            f"Inside a household, within is the rate at which {partner} infects {source}. The "
+            "other infections keep the ratio to it that they have outside.",
+        )
+
+    def at(self, t: float) -> Rates:
+        rules = self.rules
+        own = np.zeros(len(rules.source))
+        outside = np.zeros((len(own), len(rules.partner)))
+        inside = np.zeros((len(own), len(rules.names)))
+        for term, value in zip(
+            rules.terms, rules.coefficients(t, self._people, self.p).tolist(), strict=True
+        ):
+            if not 0 <= value < np.inf:
+                raise InputError(
+                    f"the rate of {term.flow.arrow} has a term that is {value:g} at t = {t:g}",
+                    "In households, each term of a rate has to be finite and 0 or more.",
+                    term.flow.place,
+                )
+            if term.channel is None:
+                own[term.move] += value
+            else:
+                outside[term.move, term.channel] += value
+        ratios = {
+            pair: rules.relative_to(pair)[1](t, self._people, self.p)
+            for pair in {link.reference for link in self.links}
+        }
+        for link in self.links:
+            if link.rate:
+                inside[link.move, link.partner] = link.rate * ratios[link.reference][link.contact]
+        if not np.isfinite(inside).all():
+            raise NotApplicable(
+                f"at t = {t:g} the rate outside that within refers to is 0, so the other "
+                "infections have no ratio to it",
+                'Give a rate for each infectious compartment: within = { I = "...", A = "..." }.',
+                self.mixing.place,
+            )
+        return Rates(own, outside, inside)
+
+    def exposure(self, totals: np.ndarray) -> np.ndarray:
+        """For each channel, the partners' share."""
+        return totals[self.rules.partner] * self.per_partner(totals)
+
+    def per_partner(self, totals: np.ndarray) -> np.ndarray:
+        """What one more partner adds to each exposure while its total stays the same."""
+        if not self.totals_vary:
+            return np.full(len(self.rules.partner), 1 / self.people)
+        among = np.where(self.rules.over.any(axis=1), self.rules.over @ totals, self.people)
+        return np.divide(1, among, out=np.zeros(len(among)), where=among > 1e-290)
+
+    def exposure_slopes(self, totals: np.ndarray) -> np.ndarray:
+        """Channels by compartments."""
+        partners = np.eye(len(totals))[self.rules.partner]
+        diluting = self.exposure(totals)[:, None] * self.rules.over
+        return (partners - diluting) * self.per_partner(totals)[:, None]
+
+    @cached_property
+    def totals_vary(self) -> bool:
+        return bool(self.rules.over.any())
+
+    def from_housemates(self, states: States, move: int, inside: np.ndarray) -> np.ndarray:
+        """The rate of each of a move's edges, given the rate for a housemate by compartment."""
+        edges = states.edges_of(move)
+        origin, partners = states.origin[edges], np.flatnonzero(inside)
+        others = states.counts[origin[:, None], partners] - (partners == self.rules.source[move])
+        if self.mixing.saturates:
+            force = ((others > 0) * inside[partners]).max(axis=1, initial=0.0)
+        else:
+            dilution = np.maximum(states.sizes - 1.0, 1.0) ** -self.mixing.exponent
+            force = others @ inside[partners] * dilution[states.block[origin]]
+        return states.movers[edges] * force
+
+    def local(self, states: States, rates: Rates) -> np.ndarray:
+        """The rate of each edge in a household that is cut off from the outside."""
+        local = states.movers * rates.own[states.move]
+        for move in np.flatnonzero(rates.inside.any(axis=1)).tolist():
+            local[states.edges_of(move)] += self.from_housemates(states, move, rates.inside[move])
+        return local

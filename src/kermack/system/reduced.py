@@ -82,6 +82,7 @@ class Reduced:
         values.real[np.abs(values.real) < (1e-12 if jacobian.is_small else 1e-9) * scale] = 0.0
         return values
 
+    @np.errstate(all="ignore")  # a start that diverges is simply given up
     def newton(self, x: np.ndarray, avoid: list[np.ndarray] | None = None) -> np.ndarray | None:
         """The feasible equilibrium that Newton's method reaches from `x`, if any.
 

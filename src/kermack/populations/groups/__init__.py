@@ -1,0 +1,1 @@
+"""Groups, such as age bands, joined by a contact matrix."""

@@ -1,0 +1,103 @@
+"""Adding up an age distribution into the bands of a contact matrix."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import InputError, Place
+from kermack.populations.places.names import Listed, Numbers, is_number
+
+_AGES = re.compile(
+    r"[\[(]?(?:aged?\s*)?(?P<under><|under\s*)?(?P<low>\d{1,3})\s*"
+    r"(?:(?P<mark>-|–|to|,|_)\s*(?P<high>\d{1,3}|inf)|(?P<open>\+|plus))?"
+    r"\s*(?:y|yrs?|years?)?\s*(?P<over>\+|(?:and|or) (?:over|older|more))?(?P<bracket>[\])])?",
+    re.IGNORECASE,
+)
+
+
+def _span(label: str, place: Place | None) -> tuple[float, float]:
+    """The first and the last year of age that "7", "5-9", "[5,10)" or "75+" covers."""
+    found = _AGES.fullmatch(label.strip())
+    if found is None:
+        raise InputError(
+            f"'{label}' is not an age", 'Label the rows such as "7", "5-9" or "75+".', place
+        )
+    low = float(found["low"])
+    if found["under"]:
+        return 0.0, low - 1
+    if found["open"] or found["over"]:
+        return low, math.inf
+    return low, float(found["high"]) - (found["bracket"] == ")") if found["high"] else low
+
+
+def lower_limits(
+    bands: Any, count: int, labels: list[str] | None, place: Place | None
+) -> np.ndarray:
+    """From a width in years, a list of first ages, or true for the matrix's own labels."""
+    if bands is True and labels:
+        limits = [_span(label, place)[0] for label in labels]
+    elif is_number(bands) and 0 < bands < 1_000:
+        limits = [bands * k for k in range(count)]
+    elif isinstance(bands, list | tuple | range | np.ndarray) and all(map(is_number, bands)):
+        limits = list(bands)
+    else:
+        raise InputError(
+            "bands is not a width in years or a list of ages",
+            "Write bands = 5 or bands = [0, 5, 18, 65]; true needs a matrix with ages for labels.",
+            place,
+        )
+    if len(limits) != count:
+        raise InputError(
+            f"there are {len(limits)} bands for a contact matrix of {count} rows",
+            "Give the first age of each row's band.",
+            place,
+        )
+    if not all(0 <= age < 1e6 and age % 1 == 0 for age in limits) or np.any(np.diff(limits) <= 0):
+        raise InputError(
+            "the bands do not ascend in whole years", "List them youngest first.", place
+        )
+    return np.array(limits, dtype=int)
+
+
+def band_names(limits: np.ndarray) -> list[str]:
+    closed = zip(limits[:-1].tolist(), (limits[1:] - 1).tolist(), strict=True)
+    return [*[f"{a}-{b}" if b > a else str(a) for a, b in closed], f"{limits[-1]}+"]
+
+
+def binned(sizes: Listed, limits: np.ndarray, place: Place | None) -> Listed:
+    """Sizes without labels are single years from 0. The last band takes all who are older."""
+    if sizes.numbers.expressions:
+        raise InputError("sizes with expressions cannot be binned", "Give numbers.", place)
+    labels = sizes.ids or [str(age) for age in range(len(sizes.numbers.fixed))]
+    spans = [_span(label, sizes.where(row)) for row, label in enumerate(labels)]
+    first, last = (np.searchsorted(limits, ends, "right") - 1 for ends in zip(*spans, strict=True))
+    for row in np.flatnonzero((first != last) | (first < 0))[:1].tolist():
+        raise InputError(
+            f"the ages '{labels[row]}' do not lie within one band",
+            f"The bands start at {', '.join(map(str, limits[:30]))}. Use a finer age distribution.",
+            sizes.where(row),
+        )
+    order = sorted(range(len(spans)), key=spans.__getitem__)
+    expected = float(limits[0])
+    for row in order:
+        if spans[row][0] != expected:
+            fault = "leave a gap after" if spans[row][0] > expected else "overlap"
+            raise InputError(
+                f"the ages '{labels[row]}' {fault} those before them",
+                'Give each age once, and label a span by both ends, such as "5-9".',
+                sizes.where(row),
+            )
+        expected = spans[row][1] + 1
+    if expected <= limits[-1]:
+        raise InputError(
+            f"the sizes end before the last band, which starts at {limits[-1]}",
+            "Check the bands' width, and label the sizes with their ages.",
+            place,
+        )
+    totals = np.bincount(first, sizes.numbers.fixed, len(limits))
+    note = f"The {len(labels)} ages were added up into {len(limits)} bands."
+    return Listed(None, Numbers(totals), lambda _: place, (*sizes.notes, note))

@@ -1,0 +1,137 @@
+"""Groups, such as age bands, joined by a contact matrix."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from kermack.errors import InputError
+from kermack.formats.reference import FileReference
+from kermack.model.parameters import Values
+from kermack.populations.groups.bands import band_names, binned, lower_limits
+from kermack.populations.places.contacts import Rates, among_groups
+from kermack.populations.places.dynamics import Mixing
+from kermack.populations.places.names import Listed
+from kermack.populations.places.population import PlacesPopulation
+from kermack.populations.places.ties import Written, read_ties
+from kermack.populations.population import Setting
+
+
+class Groups(PlacesPopulation):
+    """A rate `beta*S*I/N` becomes `beta*S[i] * sum_j contacts[i, j]*I[j]/N[j]`.
+
+    Row i of `contacts` holds the contacts of one person in group i; a list of matrices is added
+    up. `reciprocal` first averages the contacts that each two groups report of each other.
+    `bands` (a width in years, or each band's first age) adds up `sizes` by age into the matrix's
+    bands. Parameters by group belong to the susceptible, except those in `of_infector`.
+    `migration` moves people between groups, as for `Patches`: ageing, for one.
+    """
+
+    kind: ClassVar[str] = "groups"
+    _place_kind: ClassVar[str] = "group"
+
+    def __init__(
+        self,
+        sizes: Any = None,
+        contacts: Any = None,
+        *,
+        names: Sequence[Any] | None = None,
+        reciprocal: bool = False,
+        bands: Any = None,
+        of_infector: Sequence[str] = (),
+        migration: Any = None,
+    ) -> None:
+        place = self._where("contacts")
+        if contacts is None:
+            raise InputError(
+                "groups need contacts", "Give a matrix with a row for each group.", place
+            )
+        named, listed = self._read_names(names), self._read_sizes(sizes)
+        known = named or (listed and listed.ids) or ()
+        layers = [read_ties(layer, "contacts", place, known) for layer in _layers(contacts)]
+        if bands is not None and bands is not False:
+            labels, listed = self._in_bands(listed, layers[0], bands)
+            named = named or labels
+        elif listed and layers[0].size and layers[0].size < len(listed.numbers.fixed):
+            raise InputError(
+                f"there are {len(listed.numbers.fixed):,} sizes for a contact matrix of "
+                f"{layers[0].size:,} rows",
+                "If the sizes are by age, add them up with bands = 5 (the bands' width in years) "
+                "or bands = [0, 5, 18, ...].",
+                place,
+            )
+        self._arrange(named, listed, self._read_migration(migration, known), layers)
+        self._contacts = [self._tied(layer, "contacts", diagonal=True) for layer in layers]
+        if not isinstance(reciprocal, bool) or (reciprocal and listed is None):
+            raise InputError(
+                "reciprocal is true or false, and true needs sizes",
+                "Write reciprocal = true, and give sizes.",
+                self._where("reciprocal"),
+            )
+        if not isinstance(of_infector, list | tuple):
+            raise InputError(
+                "of_infector must be a list of parameters",
+                'Write of_infector = ["infectiousness"].',
+                self._where("of_infector"),
+            )
+        self._reciprocal, self._of_infector = reciprocal, tuple(map(str, of_infector))
+
+    def _in_bands(
+        self, sizes: Listed | None, matrix: Written, bands: Any
+    ) -> tuple[list[str], Listed]:
+        place = self._where("bands")
+        if sizes is None:
+            raise InputError("bands are given without sizes", "Give the sizes by age.", place)
+        count = matrix.size or len(matrix.ids or ())
+        limits = lower_limits(bands, count, matrix.ids, place)
+        return matrix.ids or band_names(limits), binned(sizes, limits, place)
+
+    def _matrix(self, values: Values, sizes: np.ndarray | None) -> Mixing:
+        matrix = sum(layer.matrix(values) for layer in self._contacts)
+        if sizes is None:
+            return Mixing(matrix)
+        meetings = sparse.diags_array(sizes) @ matrix
+        mismatch = abs(meetings - meetings.T).sum() / (2 * meetings.sum() or 1.0)
+        if self._reciprocal:
+            each = sparse.diags_array(1 / np.where(sizes > 0, 2 * sizes, np.inf))
+            note = f"Contacts were made reciprocal, which moved {mismatch / 2:.1%} of them."
+            return Mixing(sparse.csr_array(each @ (meetings + meetings.T)), notes=(note,))
+        note = (
+            f"Contacts are used as given, though {mismatch:.1%} of them are not matched by the "
+            "other group's; reciprocal = true evens that out."
+        )
+        return Mixing(matrix, notes=(note,) if mismatch > 5e-3 else ())
+
+    def _mixing(self, setting: Setting, sizes: np.ndarray | None) -> tuple[Rates, Mixing | None]:
+        model, values = setting.model, setting.values
+        try:
+            theirs = tuple(model.parameters.known(name) for name in self._of_infector)
+        except InputError as error:
+            error.place = self._where("of_infector")
+            raise
+        key = [self._fingerprint(layer, values) for layer in self._contacts]
+        key.append(b"" if sizes is None else sizes.tobytes())
+        mixing = self._remembered("mixing", key, lambda: self._matrix(values, sizes))
+        return among_groups(model, theirs), mixing
+
+    def _summary(self) -> list[str]:
+        layers = len(self._contacts)
+        matrices = "a contact matrix" if layers == 1 else f"{layers} contact matrices"
+        return [matrices, *super()._summary()]
+
+
+def _layers(contacts: Any) -> Sequence[Any]:
+    """One matrix, or one for each setting such as home and school."""
+
+    def is_matrix(item: Any) -> bool:
+        if isinstance(item, list | tuple):
+            return bool(item) and isinstance(item[0], list | tuple)
+        whole = isinstance(item, str | os.PathLike | Mapping | FileReference)
+        return whole or getattr(item, "ndim", 0) == 2
+
+    several = isinstance(contacts, list | tuple) and contacts and all(map(is_matrix, contacts))
+    return contacts if several else [contacts]

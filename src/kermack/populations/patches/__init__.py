@@ -1,0 +1,1 @@
+"""Patches, joined by migration and commuting."""

@@ -1,0 +1,169 @@
+"""Patches, joined by migration and by commuting."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from kermack.errors import InputError, listing
+from kermack.model.model import Model
+from kermack.populations.places import contacts
+from kermack.populations.places.contacts import Rates
+from kermack.populations.places.dynamics import Mixing
+from kermack.populations.places.population import PlacesPopulation
+from kermack.populations.places.ties import Ties, Written, located, read_ties
+from kermack.populations.population import Setting
+
+_WORKING_DAY = 1 / 3
+
+
+class Patches(PlacesPopulation):
+    """The model runs in each patch, and people carry infection between them.
+
+    `sizes` is a list, a mapping by name, a pandas object or a file. `migration` maps compartments,
+    or "all", to per-capita rates from row to column. `commuting` counts the residents of each row
+    who work in each column; they spend the share `away` of their time there (a third by default).
+    `commuters` names the compartments that do so, by default all of the host's.
+
+    A matrix is a nested list, a NumPy or SciPy sparse array, a DataFrame, a NetworkX graph, a list
+    of `(source, target, value)` or a file. Numbers may be expressions of the parameters.
+    """
+
+    kind: ClassVar[str] = "patches"
+    _place_kind: ClassVar[str] = "patch"
+
+    def __init__(
+        self,
+        sizes: Any = None,
+        *,
+        names: Sequence[Any] | None = None,
+        migration: Any = None,
+        commuting: Any = None,
+        away: float | str | None = None,
+        commuters: Sequence[str] | None = None,
+    ) -> None:
+        named, listed = self._read_names(names), self._read_sizes(sizes)
+        known = named or (listed and listed.ids) or ()
+        place = self._where("commuting")
+        trips = (
+            []
+            if commuting is None
+            else [read_ties(commuting, "commuting", place, known, ["shares"])]
+        )
+        self._arrange(named, listed, self._read_migration(migration, known), trips)
+        self._commuting = self._checked_commuting(trips[0]) if trips else None
+        self._away, self._commuters = away, commuters
+        for key, given in (("away", away), ("commuters", commuters)):
+            if given is not None and not trips:
+                raise InputError(
+                    f"{key} is given without commuting", "Add commuting.", self._where(key)
+                )
+        if commuters is not None and not isinstance(commuters, list | tuple):
+            raise InputError(
+                "commuters must be a list of compartments",
+                'Write commuters = ["S", "E", "R"].',
+                self._where("commuters"),
+            )
+        if trips and away is None:
+            self._read_notes.append("Commuters are away a third of the time; 'away' changes that.")
+
+    def _checked_commuting(self, written: Written) -> Ties:
+        ties = self._tied(written, "commuting", diagonal=False)
+        if self._sizes is None and not ties.options.get("shares"):
+            raise InputError(
+                "commuting counts people, so it needs the number of residents",
+                "Give sizes, or add shares = true if it holds shares of the residents.",
+                ties.place,
+            )
+        if ties.options.get("shares"):
+            residents = np.ones(ties.size)
+        elif self._sizes is None or self._sizes.expressions:
+            return ties
+        else:
+            residents = self._sizes.fixed
+            most = ties.numbers.fixed.max(initial=0)
+            if 0 < most < 1 and residents.max() >= 10 and "scale" not in ties.options:
+                raise InputError(
+                    "commuting counts people, and no link has as many as one",
+                    'If these are shares of the residents, write { file = "...", shares = true } '
+                    "or { matrix = [...], shares = true }.",
+                    ties.place,
+                )
+        if "scale" not in ties.options:
+            self._require_enough_residents(ties, ties.numbers.fixed, residents, written)
+        return ties
+
+    def _require_enough_residents(
+        self, ties: Ties, people: np.ndarray, residents: np.ndarray, written: Written | None = None
+    ) -> None:
+        leaving = np.bincount(ties.sources, people, ties.size)
+        for at in np.flatnonzero(leaving > residents * (1 + 1e-9))[:1].tolist():
+            place = ties.place
+            if written is not None:  # point at the largest flow, which is the likeliest slip
+                rows = located(written, self._names, ties.what, place)
+                outward = (rows.sources == at) & (rows.targets != at)
+                place = rows.where(int(np.argmax(rows.numbers.fixed * outward)))
+            raise InputError(
+                f"'{self.names[at]}' has more travellers than residents: {leaving[at]:,.10g} "
+                f"commute out of {residents[at]:,.10g}",
+                "Check that rows are homes and columns workplaces, and that the units agree.",
+                place,
+            )
+
+    def _travelling(self, model: Model) -> tuple[str, ...]:
+        place = self._where("commuters")
+        if self._commuters is not None:
+            return tuple(dict.fromkeys(model.compartment(str(n), place) for n in self._commuters))
+        hosts = contacts.hosts(model)
+        if len(hosts) > 1:
+            apart = listing(["{" + listing(group) + "}" for group in hosts], 4)
+            raise InputError(
+                f"the model has the populations {apart}, and it is not clear which commute",
+                f"List them, such as commuters = {list(hosts[0])!r}.".replace("'", '"'),
+                self._where("commuting"),
+            )
+        return hosts[0] if hosts else ()
+
+    def _mixing(self, setting: Setting, sizes: np.ndarray | None) -> tuple[Rates, Mixing | None]:
+        model, values, ties = setting.model, setting.values, self._commuting
+        if ties is None:
+            return contacts.apart(model), None
+        commuters = self._travelling(model)
+        place = self._where("away")
+        away = values.number(_WORKING_DAY if self._away is None else self._away, "away", place)
+        if np.any(away > 1):
+            raise InputError(
+                f"away is {np.max(away):g}, and it is a share of the time",
+                'Give 0 to 1, such as "1/3" for eight hours a day.',
+                place,
+            )
+        rows = tuple(model.compartments.index(name) for name in commuters)
+        residents = np.ones(ties.size) if sizes is None or ties.options.get("shares") else sizes
+
+        def build() -> Mixing:
+            people = ties.weights(values)
+            self._require_enough_residents(ties, people, residents)
+            shares = self._per_resident(ties, people, residents)
+            shares = shares * np.broadcast_to(away, ties.size)[ties.sources]
+            home = np.maximum(1 - np.bincount(ties.sources, shares, ties.size), 0.0)
+            abroad = sparse.csr_array((shares, (ties.sources, ties.targets)), (ties.size,) * 2)
+            return Mixing(sparse.csr_array(abroad + sparse.diags_array(home)), rows)
+
+        key = (
+            self._fingerprint(ties, values),
+            np.asarray(away).tobytes(),
+            residents.tobytes(),
+            rows,
+        )
+        return contacts.among_commuters(model, commuters), self._remembered("mixing", key, build)
+
+    def _summary(self) -> list[str]:
+        if (ties := self._commuting) is None:
+            return super()._summary()
+        counted = ties.is_constant and not ties.options
+        people = f" with {ties.numbers.fixed.sum():,.10g} commuters" if counted else ""
+        links = f"{len(ties.sources):,} commuting link{'s' * (len(ties.sources) != 1)}"
+        return [links + people, *super()._summary()]

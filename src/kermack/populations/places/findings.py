@@ -1,0 +1,138 @@
+"""What `analyze` says of the places: how they are joined, and which of them drive transmission."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kermack.errors import KermackError, listing
+from kermack.numerics.next_generation import NextGeneration
+from kermack.system.system import Finding
+
+if TYPE_CHECKING:
+    from kermack.populations.places.system import PlacesSystem
+
+_NAMED = 5
+_LINKS_LISTED = 20
+
+
+def findings(system: PlacesSystem, t: float) -> list[Finding]:
+    found = []
+    for part in (_migration, _transmission, _links, _outbreaks):
+        with suppress(KermackError):  # the notes on R0 or on the outbreak say why
+            found += part(system, t)
+    return found
+
+
+def _top(system: PlacesSystem, values: np.ndarray, shown: Callable[[float], str]) -> str:
+    order = np.argsort(-np.round(values, 12), kind="stable")[:_NAMED]
+    named = [f"{system.names.all[k]} ({shown(values[k])})" for k in order]
+    return ", ".join(named) + " and others" * (system.count > _NAMED)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 0.9995 else "100%"
+
+
+def _migration(system: PlacesSystem, t: float) -> list[Finding]:
+    migration, names = system.migration, system.names
+    data, lines = {}, []
+    for key, routes in migration.routes.items():
+        moving = [system.compartments[row] for row in migration.keys if migration.keys[row] == key]
+        drained = [names.all[k] for k in np.flatnonzero(routes.classes < 0)]
+        data[key] = {
+            "compartments": moving,
+            "links": int(np.count_nonzero(routes.rates)),
+            "irreducible": routes.is_irreducible,
+            "balanced": routes.is_balanced,
+            "closed_classes": routes.class_count,
+            "class_by_place": [None if k < 0 else k for k in routes.classes.tolist()],
+        }
+        line = f"{listing(moving)}: {'ir' * routes.is_irreducible}reducible and "
+        line += "balanced." if routes.is_balanced else "not balanced."
+        if not routes.rates.any():
+            line = f"{listing(moving)}: no migration."
+        elif routes.class_count > 1:
+            line += f" Each of {routes.class_count:,} closed classes is followed from the start."
+        if drained:
+            line += f" Nobody returns to {listing(drained, _NAMED)}."
+        lines.append(line)
+    if staying := [n for row, n in enumerate(system.compartments) if row not in migration.keys]:
+        lines.append(f"{listing(staying)}: no migration.")
+    if system.migration and system.model.cohort.compartments:
+        lines.append(
+            f"Attack rates by {names.kind} set the infections that happen there against the "
+            "people who start there, so they can pass 100%."
+        )
+    return [Finding("migration", "Migration", data, tuple(lines))] if data else []
+
+
+def _invasion(system: PlacesSystem, t: float) -> NextGeneration:
+    matrices = system.next_generation(t, system.disease_free(t))
+    usable = matrices.is_finite and matrices.f_is_nonnegative and matrices.v_is_m_matrix
+    if not (usable and matrices.radius > 0):
+        raise KermackError("there is no R0 to divide among the places")
+    return matrices
+
+
+def _transmission(system: PlacesSystem, t: float) -> list[Finding]:
+    matrices, kind = _invasion(system, t), system.place_kind
+    people = system.by_place(system.disease_free(t)).sum(axis=0)
+    cases = system.by_place(matrices.right).sum(axis=0)
+    weights = system.by_place(matrices.left * matrices.right).sum(axis=0)
+    with np.errstate(invalid="ignore"):
+        drive = weights / weights.sum()
+    entering = system.by_place(matrices.f @ np.ones(matrices.size))
+    caused = system.by_place(matrices.v.T.solver()(matrices.f.T @ np.ones(matrices.size)))
+    typical = entering.sum(axis=1) / entering.sum()
+    data = {
+        "disease_free_share": people / people.sum(),
+        "share_of_infections": cases,
+        "share_of_r0": drive,
+        "secondary_cases": typical @ caused,
+    }
+    lines = [
+        f"Without infection, people are in: {_top(system, people / people.sum(), _percent)}.",
+        f"Early infections fall on: {_top(system, cases, _percent)}.",
+    ]
+    if weights.sum() > 0:
+        lines.append(f"R0 rests on the infections in: {_top(system, drive, _percent)}.")
+    if np.ptp(data["secondary_cases"]) > 1e-6 * matrices.radius:
+        most = _top(system, data["secondary_cases"], "{:.3g}".format)
+        lines.append(f"One case causes most others if it starts in: {most}.")
+    return [Finding("transmission", f"By {kind}", data, tuple(lines))]
+
+
+def _links(system: PlacesSystem, t: float) -> list[Finding]:
+    if not system.migration:
+        return []
+    _invasion(system, t)
+    ranked = system.ranked_links(t)
+    rows: list[dict[str, Any]] = ranked.rows(_LINKS_LISTED)
+    lines = [
+        f"{row['key']} from {row['source']} to {row['target']}: {row['elasticity']:+.3g}%"
+        for row in rows[:_NAMED]
+        if row["elasticity"]
+    ]
+    title = "1% more migration on a link changes R0 by"
+    return [Finding("migration_links", title, rows, tuple(lines))]
+
+
+def _outbreaks(system: PlacesSystem, t: float) -> list[Finding]:
+    survival, model = system.early_spread.survival, system.model
+    first = model.flows[model.roles.new_infections[0]].target
+    chances = survival[model.roles.infected.index(first) if first in model.roles.infected else 0]
+    low, high = int(np.argmin(chances)), int(np.argmax(chances))
+    names, kind = system.names.all, system.place_kind
+    line = (
+        f"From {_percent(chances[low])} ({names[low]}) "
+        f"to {_percent(chances[high])} ({names[high]})."
+        if chances[high] - chances[low] > 5e-4 * chances[high]
+        else f"{_percent(chances[high])} in every {kind}."
+    )
+    data = dict(zip(model.roles.infected, survival, strict=True))
+    title = f"The chance that one case in {first} starts a major outbreak"
+    return [Finding("outbreak_probability_by_place", title, data, (line,))]

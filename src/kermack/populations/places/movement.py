@@ -1,0 +1,160 @@
+"""People who move between places for good, at per-capita rates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from kermack.numerics.matrix import Matrix
+from kermack.populations.places.blocks import Entries, assembled
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """Links from `sources` to `targets` among `size` places. A rate may be 0."""
+
+    size: int
+    sources: np.ndarray
+    targets: np.ndarray
+    rates: np.ndarray
+
+    @classmethod
+    def together(cls, size: int, parts: Sequence[Routes]) -> Routes:
+        if len(parts) == 1:
+            return parts[0]
+        none = np.empty(0, dtype=int)
+        return cls(
+            size,
+            np.concatenate([none, *[part.sources for part in parts]]),
+            np.concatenate([none, *[part.targets for part in parts]]),
+            np.concatenate([np.empty(0), *[part.rates for part in parts]]),
+        )
+
+    @cached_property
+    def leaving(self) -> np.ndarray:
+        return np.bincount(self.sources, self.rates, self.size)
+
+    @cached_property
+    def entries(self) -> Entries:
+        """Of the matrix that turns people by place into their rate of change."""
+        own = np.arange(self.size)
+        return Entries(
+            np.concatenate([self.targets, own]),
+            np.concatenate([self.sources, own]),
+            np.concatenate([self.rates, -self.leaving]),
+        )
+
+    @cached_property
+    def change(self) -> Any:
+        return assembled([self.entries], (self.size, self.size), dense=self.size <= 40)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """From row to column."""
+        matrix = sparse.csr_array((self.rates, (self.sources, self.targets)), (self.size,) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def classes(self) -> np.ndarray:
+        """For each place, the number of the closed class that it is in; -1 if people drain away."""
+        count, labels = csgraph.connected_components(self.matrix, connection="strong")
+        escaping = (labels[self.sources] != labels[self.targets]) & (self.rates > 0)
+        closed = np.bincount(labels[self.sources[escaping]], minlength=count) == 0
+        return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+    @property
+    def class_count(self) -> int:
+        return int(self.classes.max()) + 1
+
+    @cached_property
+    def regions(self) -> np.ndarray:
+        """For each place, a label shared by all that links join to it in either direction."""
+        return csgraph.connected_components(self.matrix, connection="weak")[1]
+
+    @property
+    def is_irreducible(self) -> bool:
+        return not self.classes.any()
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether the rates into each place add up to those out of it."""
+        arriving = np.bincount(self.targets, self.rates, self.size)
+        return bool(np.allclose(arriving, self.leaving, rtol=1e-12, atol=0))
+
+    def _losses(self, among: np.ndarray) -> Matrix:
+        return Matrix(self.change).block(among, among) * -1.0
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """The stationary distribution within each closed class."""
+        closed = np.flatnonzero(self.classes >= 0)
+        shares = 1.0 * (self.classes >= 0)
+        if not self.is_balanced:
+            # One place in each class is held at 1: the busiest, which makes for a stable solve.
+            arriving = np.bincount(self.targets, self.rates, self.size)
+            order = closed[np.argsort(-arriving[closed], kind="stable")]
+            held = order[np.unique(self.classes[order], return_index=True)[1]]
+            others = np.setdiff1d(closed, held)
+            shares[others] = 0.0
+            shares[others] = np.abs(self._losses(others).solver()((self.change @ shares)[others]))
+        shares[closed] /= np.bincount(self.classes[closed], shares[closed])[self.classes[closed]]
+        return shares
+
+    @cached_property
+    def fates(self) -> Any:
+        """Closed classes by places: the chance that somebody in the place ends in the class."""
+        closed, passing = np.flatnonzero(self.classes >= 0), np.flatnonzero(self.classes < 0)
+        shape = (self.class_count, self.size)
+        region_of_class = np.empty(self.class_count, dtype=int)
+        region_of_class[self.classes[closed]] = self.regions[closed]
+        choices = np.bincount(region_of_class)
+        only = np.empty(len(choices), dtype=int)
+        only[region_of_class] = np.arange(self.class_count)
+        fated = choices[self.regions[passing]] == 1
+        sure, unsure = np.r_[closed, passing[fated]], passing[~fated]
+        ends = np.r_[self.classes[closed], only[self.regions[passing[fated]]]]
+        fates = sparse.csr_array((np.ones(len(sure)), (ends, sure)), shape)
+        if len(unsure):
+            solve = self._losses(unsure).T.solver()
+            steps = sparse.csr_array(fates @ self.matrix[unsure].T)
+            rows = []
+            for end in np.flatnonzero(np.diff(steps.indptr)):
+                chances = solve(steps[[end]].toarray()[0])
+                some = np.flatnonzero(chances > 0)
+                rows.append(Entries(np.full(len(some), end), unsure[some], chances[some]))
+            fates = fates + assembled(rows, shape, dense=False)
+        return fates
+
+    @cached_property
+    def fate_entries(self) -> Entries:
+        return Entries.of(self.fates)
+
+    def settled(self, people: np.ndarray) -> np.ndarray:
+        """Where migration alone takes them."""
+        return (self.fates @ people)[self.classes] * self._shares
+
+
+class Migration:
+    """`routes` by the key they were given under, and for each compartment's row its key."""
+
+    def __init__(self, size: int, routes: Mapping[str, Routes], keys: Mapping[int, str]) -> None:
+        self.size, self.routes, self.keys = size, routes, keys
+        self.by_row = {row: routes[key] for row, key in keys.items() if routes[key].rates.any()}
+        self._joint: dict[tuple[str, ...], Routes] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self.by_row)
+
+    def joint(self, rows: Any) -> Routes:
+        """The links that any of these compartments use."""
+        keys = tuple(sorted({self.keys[row] for row in rows if row in self.by_row}))
+        if keys not in self._joint:
+            self._joint[keys] = Routes.together(self.size, [self.routes[key] for key in keys])
+        return self._joint[keys]

@@ -1,0 +1,285 @@
+"""What patches and groups do alike: names, sizes, values by place and migration."""
+
+from __future__ import annotations
+
+import os
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+
+from kermack.errors import InputError, NotApplicable, Place, unknown
+from kermack.formats.reference import as_reference
+from kermack.model.grammar import canonical
+from kermack.model.model import Model
+from kermack.model.parameters import Values, read_value
+from kermack.populations.places.contacts import Rates
+from kermack.populations.places.dynamics import Mixing
+from kermack.populations.places.movement import Migration, Routes
+from kermack.populations.places.names import Listed, Names, Numbers, as_names, listed
+from kermack.populations.places.start import starting_state
+from kermack.populations.places.system import PlacesSystem
+from kermack.populations.places.ties import Ties, Written, checked, located, read_ties
+from kermack.populations.population import Population, Setting
+
+if TYPE_CHECKING:
+    from kermack.system.process import Process
+
+ALL = "all"
+
+
+class PlacesPopulation(Population):
+    _place_kind: ClassVar[str]
+    _lines: Mapping[str, Place] = {}  # of the keys, if it comes from a scenario file
+
+    @classmethod
+    def _located(cls, lines: Mapping[str, Place], **options: Any) -> Self:
+        population = cls.__new__(cls)
+        population._lines = lines
+        cls.__init__(population, **options)
+        return population
+
+    def _where(self, key: str) -> Place | None:
+        return self._lines.get(key) or self._lines.get(key.partition(".")[0])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """In the order in which all results by place are given."""
+        return self._names.all
+
+    @abstractmethod
+    def _mixing(
+        self, setting: Setting, sizes: np.ndarray | None
+    ) -> tuple[Rates, Mixing | None]: ...
+
+    def _read_names(self, names: Any) -> list[str] | None:
+        if names is None:
+            return None
+        if isinstance(names, str | Mapping) or not hasattr(names, "__len__"):
+            raise InputError(
+                "names must be a list", 'Write names = ["north", "south"].', self._where("names")
+            )
+        return as_names(names)
+
+    def _read_sizes(self, sizes: Any) -> Listed | None:
+        if sizes is None:
+            return None
+        found = listed(sizes, "sizes", self._where("sizes"))
+        found.require_nonnegative("the size")
+        return found
+
+    def _read_migration(self, migration: Any, known: Sequence[str]) -> dict[str, Written]:
+        if migration is None:
+            return {}
+        by_compartment = isinstance(migration, Mapping) and not {"file", "matrix"} & set(migration)
+        return {
+            str(key): read_ties(
+                given, f"migration.{key}", self._where(f"migration.{key}"), known, ["counts"]
+            )
+            for key, given in (migration if by_compartment else {ALL: migration}).items()
+        }
+
+    def _arrange(
+        self,
+        names: list[str] | None,
+        sizes: Listed | None,
+        migration: Mapping[str, Written],
+        others: Sequence[Written],
+    ) -> None:
+        """Settle which places there are, and bring the sizes and the migration into their order."""
+        self._names = self._find_names(names, sizes, [*others, *migration.values()])
+        self._sizes = sizes and self._names.arranged(sizes, "sizes", self._where("sizes"))
+        self._migration: dict[str, Ties] = {}
+        self._read_notes = [*(sizes.notes if sizes else ())]
+        self._files: dict[Any, Listed] = {}
+        self._kept: dict[str, tuple[Any, Any]] = {}
+        for key, written in migration.items():
+            what = f"migration.{key}"
+            self._migration[key] = ties = self._tied(written, what, diagonal=False)
+            if ties.options.get("counts") and sizes is None:
+                raise InputError(
+                    f"{what} counts people, which needs sizes", "Give them.", ties.place
+                )
+            fixed = ties.numbers.fixed
+            if not ties.options and fixed.max(initial=0) >= 100 and not np.any(fixed % 1):
+                self._read_notes.append(
+                    f"{what} was read as rates for each person, up to {fixed.max():g}. If it "
+                    "counts people, add counts = true."
+                )
+
+    def _tied(self, written: Written, what: str, *, diagonal: bool) -> Ties:
+        place = self._where(what)
+        self._read_notes += written.notes
+        found = located(written, self._names, what, place)
+        return checked(found, self._names, what, place, diagonal=diagonal)
+
+    def _find_names(
+        self, names: list[str] | None, sizes: Listed | None, ties: Sequence[Written]
+    ) -> Names:
+        kind = self._place_kind
+        if names is not None:
+            return Names(names, kind, self._where("names"))
+        if sizes is not None and sizes.ids is not None:
+            return Names(sizes.ids, kind, self._where("sizes"))
+        matrices = [written for written in ties if written.size is not None]
+        if labelled := [written.ids for written in matrices if written.ids]:
+            return Names(labelled[0], kind, None)
+        if sizes is not None:
+            return Names(len(sizes.numbers.fixed), kind, self._where("sizes"))
+        if matrices:
+            return Names(matrices[0].size or 0, kind, None)
+        if mentioned := [name for written in ties for name in written.ids or ()]:
+            return Names(list(dict.fromkeys(mentioned)), kind, None)
+        raise InputError(f"nothing says which {self.kind} there are", "Give names or sizes.")
+
+    def _listed(self, given: Any, what: str, place: Place | None) -> Listed:
+        """A file is read again only if it has changed."""
+        if (reference := as_reference(given)) is None:
+            return listed(given, what, place)
+        key: Any = None
+        with suppress(OSError, ValueError):
+            status = os.stat(reference.path)
+            key = (reference.path, repr(reference.options), status.st_mtime_ns, status.st_size)
+        if key is None or key not in self._files:
+            self._files[key] = listed(given, what, place)
+        return self._files[key]
+
+    def _spread(self, name: str, table: Any, place: Place) -> np.ndarray:
+        what = f"parameter '{name}'"
+        numbers = self._names.arranged(self._listed(table, what, place), what, place)
+        spread = numbers.fixed.copy()
+        for text, positions in numbers.expressions.items():
+            try:
+                spread[positions] = read_value(text, {}, what, place)
+            except InputError as error:
+                error.remedy = (
+                    "A list holds numbers. To vary part of it, multiply it by another parameter."
+                )
+                raise
+        return spread
+
+    def _initial_by_place(self, given: Any, what: str, place: Place | None) -> Numbers:
+        found = self._listed(given, what, place)
+        found.require_nonnegative(what)
+        return self._names.arranged(found, what, place, missing=0.0)
+
+    def _remembered(self, name: str, key: Any, build: Any) -> Any:
+        """Sweeps rebuild the system, and most parameters leave the matrices as they are."""
+        kept = self._kept.get(name)
+        if kept is None or kept[0] != key:
+            kept = self._kept[name] = (key, build())
+        return kept[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_kept": {}, "_files": {}}
+
+    def _fingerprint(self, ties: Ties, values: Values) -> bytes:
+        return b"" if ties.is_constant else ties.weights(values).tobytes()
+
+    def _sizes_at(self, values: Values) -> np.ndarray | None:
+        if self._sizes is None:
+            return None
+        sizes = self._sizes.evaluated(values, "sizes", self._where("sizes"))
+        if not 0 < sizes.sum() < np.inf:
+            raise InputError(
+                f"the sizes add up to {sizes.sum():g}",
+                "Give numbers of people.",
+                self._where("sizes"),
+            )
+        return sizes
+
+    def _per_resident(self, ties: Ties, people: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        for row in np.flatnonzero((people > 0) & (sizes[ties.sources] == 0))[:1]:
+            raise InputError(
+                f"{ties.what} has people leave '{self.names[ties.sources[row]]}', whose size is 0",
+                "Correct its size, or remove its links.",
+                ties.place,
+            )
+        return people / np.where(sizes > 0, sizes, 1.0)[ties.sources]
+
+    def _keys(self, model: Model) -> dict[int, str]:
+        """For each compartment that moves, the key of its matrix."""
+        keys: dict[int, str] = {}
+        for key, ties in self._migration.items():
+            if canonical(key) in model.compartments:
+                keys[model.compartments.index(canonical(key))] = key
+            elif key.casefold() != ALL:
+                raise unknown("compartment", key, [*model.compartments, ALL], ties.place)
+        counters = {g[0] for g in model.roles.populations if len(g) == 1} & set(model.roles.tallies)
+        for key in self._migration.keys() - keys.values():
+            for row, name in enumerate(model.compartments):
+                if name not in counters:
+                    keys.setdefault(row, key)
+        return keys
+
+    def _movement(self, setting: Setting, sizes: np.ndarray | None) -> Migration:
+        values, keys = setting.values, self._keys(setting.model)
+        scale = b"" if sizes is None else sizes.tobytes()
+
+        def routes(key: str) -> Routes:
+            ties = self._migration[key]
+
+            def build() -> Routes:
+                rates = ties.weights(values)
+                if sizes is not None and ties.options.get("counts"):
+                    rates = self._per_resident(ties, rates, sizes)
+                return Routes(ties.size, ties.sources, ties.targets, rates)
+
+            return self._remembered(ties.what, (self._fingerprint(ties, values), scale), build)
+
+        found = {key: routes(key) for key in self._migration if key in keys.values()}
+        return self._remembered(
+            "migration", (found, keys), lambda: Migration(len(self.names), found, keys)
+        )
+
+    def _summary(self) -> list[str]:
+        """What was read, beside the places and the people."""
+        return [
+            f"{len(ties.sources):,} link{'s' * (len(ties.sources) != 1)} of {ties.what}"
+            for ties in self._migration.values()
+        ]
+
+    def _system(self, setting: Setting) -> PlacesSystem:
+        model = setting.model
+        if model.events:
+            raise NotApplicable(
+                f"{self.kind} cannot carry the event '{model.events[0].name}'",
+                "Write it as a rate that depends on t, or use a well-mixed population.",
+            )
+        sizes = self._sizes_at(setting.values)
+        start = starting_state(setting, self._names, sizes, self._initial_by_place)
+        rates, mixing = self._mixing(setting, sizes)
+        migration = self._movement(setting, sizes)
+        system = PlacesSystem(model, setting.values, self._names, start, rates, mixing, migration)
+        system.written = self._migration
+        read = [self._names.counted(), *self._summary()]
+        if sizes is not None:
+            total = sizes.sum()
+            read.append(
+                f"{total:,.0f} people" if total >= 10 else f"sizes that add up to {total:g}"
+            )
+        files = [
+            note
+            for given in (*model.parameters.values(), *setting.initial.values())
+            if not isinstance(given, str) and as_reference(given) is not None
+            for note in self._listed(given, "", None).notes
+        ]
+        system.notes = (
+            f"Read {', '.join(read[:-1])}{' and ' * (len(read) > 1)}{read[-1]}.",
+            *self._read_notes,
+            *files,
+            *start.notes,
+            *(mixing.notes if mixing else ()),
+            *rates.notes,
+        )
+        return system
+
+    def _process(self, setting: Setting) -> Process:
+        from kermack.populations.places.process import places_process
+
+        return places_process(self._system(setting), setting)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {', '.join([self._names.counted(), *self._summary()])}>"

@@ -1,0 +1,58 @@
+"""Where people come to be without infection."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.model.flows import graph, reachable
+from kermack.model.model import Model
+from kermack.numerics.matrix import DENSE_UP_TO
+from kermack.populations.well_mixed.settling import make_up
+from kermack.system.settle import NeverSettles, settle
+
+if TYPE_CHECKING:
+    from kermack.populations.places.system import PlacesSystem
+
+
+@functools.lru_cache(maxsize=16)
+def tallies(model: Model) -> tuple[str, ...]:
+    """Those of the model, less any in which a closed population ends up without infection."""
+    roles = model.roles
+    healthy = graph((f.source, f.target) for f in model.flows if f.target not in roles.infected)
+    ends = reachable(roles.susceptible, healthy)
+    for group in roles.populations:
+        if any({f.source, f.target} & set(group) and not f.source for f in model.flows):
+            ends -= set(group)
+    return tuple(name for name in roles.tallies if name not in ends)
+
+
+def settled(
+    system: PlacesSystem, t: float, start: np.ndarray, guess: np.ndarray | None
+) -> np.ndarray:
+    if system.migration and _only_migration_acts(system, t, system.by_place(start)):
+        people = system.by_place(start).copy()
+        for row, routes in system.migration.by_row.items():
+            if people[row].any():
+                people[row] = routes.settled(people[row])
+        return people.ravel()
+    small = system.size <= DENSE_UP_TO
+    try:
+        rest = settle(system, t, start, guess)
+    except NeverSettles:
+        if not small:
+            raise
+        return make_up(system, t, start)
+    if small and start.any() and not np.delete(rest, system.tallies).any():
+        return make_up(system, t, start)
+    return rest
+
+
+def _only_migration_acts(system: PlacesSystem, t: float, people: np.ndarray) -> bool:
+    """Whether flows cancel within each place, however the occupied compartments are spread."""
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, people.shape)
+    flows = system.dynamics.flows(t, people.mean(axis=1, keepdims=True) * weights)
+    steps = np.delete(system.steps, system.tally_rows, axis=0)
+    return bool(np.all(np.abs(steps @ flows) <= 1e-14 * (np.abs(steps) @ np.abs(flows))))

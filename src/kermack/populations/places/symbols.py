@@ -1,0 +1,169 @@
+"""A few places written out as one model, so that the algebra for small models applies."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from kermack.algebra.field import simplest_fraction
+from kermack.errors import Place
+from kermack.model.flows import Flow
+from kermack.model.model import Model
+from kermack.model.parameters import Parameters, Values, read_value
+from kermack.model.roles import Roles
+from kermack.model.statements import Statements
+
+if TYPE_CHECKING:
+    from kermack.populations.places.system import PlacesSystem
+
+
+def fraction(value: float) -> Expr:
+    return sympy.Rational(simplest_fraction(float(value)))
+
+
+class WrittenOut:
+    """`states` and `flows`, in the system's order.
+
+    Values by place, and with `named_ties` migration rates and contacts, get symbols such as
+    beta_1 and m_S_12, which `by_place` and `ties` explain.
+    """
+
+    def __init__(self, system: PlacesSystem, *, named_ties: bool) -> None:
+        self.system, self._named_ties = system, named_ties
+        model, places = system.model, range(system.count)
+        self._taken = {*system.values, *model.compartments, *model.definitions}
+        self.by_place: dict[Expr, float] = {}
+        self.ties: dict[Expr, float] = {}
+        self._people = [
+            [self._new(f"{name}_{j + 1}") for j in places] for name in model.compartments
+        ]
+        self.states = [state for row in self._people for state in row]
+        self._local = [
+            {s: row[j] for s, row in zip(model.states, self._people, strict=True)} for j in places
+        ]
+        for name, value in system.values.items():
+            for j in places if np.ndim(value) else ():
+                symbol = self._local[j][sympy.Symbol(name)] = self._new(f"{name}_{j + 1}")
+                self.by_place[symbol] = float(value[j])
+        self.flows = [*self._within(), *self._between()]
+
+    def _new(self, name: str) -> Expr:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return sympy.Symbol(name)
+
+    def _tie(self, name: str, value: float) -> Expr:
+        if not (self._named_ties and value):
+            return fraction(value)
+        symbol = self._new(name)
+        self.ties[symbol] = float(value)
+        return symbol
+
+    def _within(self) -> list[Flow]:
+        system, places = self.system, range(self.system.count)
+        model, rates, mixing = system.model, system.dynamics.rates, system.dynamics.mixing
+        table = [[rate.xreplace(self._local[j]) for j in places] for rate in rates.local]
+        if mixing is not None:
+            letter, numbers = "p" if mixing.commuters else "C", mixing.reach.toarray()
+            reach = [
+                [self._tie(f"{letter}_{i + 1}{j + 1}", numbers[i, j]) for j in places]
+                for i in places
+            ]
+            present = [
+                self._local[j]
+                | {
+                    model.states[row]: sum(reach[i][j] * self._people[row][i] for i in places)
+                    for row in mixing.commuters
+                }
+                for j in places
+            ]
+            for contact in rates.contacts:
+                met = [contact.met.xreplace(present[j]) for j in places]
+                for i in places:
+                    felt = sum(reach[i][j] * met[j] for j in places) if contact.reaches else met[i]
+                    table[contact.flow][i] += contact.own.xreplace(self._local[i]) * felt
+        return [
+            replace(
+                flow,
+                changes=tuple((self._name(name, j), step) for name, step in flow.changes),
+                rate=row[j],
+            )
+            for flow, row in zip(model.flows, table, strict=True)
+            for j in places
+        ]
+
+    def _name(self, compartment: str, place: int) -> str:
+        return str(self._local[place][sympy.Symbol(compartment)].name)
+
+    def _between(self) -> list[Flow]:
+        migration = self.system.migration
+        rates = {key: self._link_rates(key) for key in migration.routes}
+        flows = []
+        for row, key in migration.keys.items():
+            routes, people = migration.routes[key], self._people[row]
+            for start, end, rate in zip(routes.sources, routes.targets, rates[key], strict=True):
+                move = (people[start].name, people[end].name, rate * people[start])
+                flows += [Flow.between(*move, Place())] if rate != 0 else []
+        return flows
+
+    def _link_rates(self, key: str) -> list[Expr]:
+        """In the parameters where they were given so."""
+        routes, values = self.system.migration.routes[key], self.system.values
+        ties = self.system.written.get(key)
+        label = "m" if key not in self.system.compartments else f"m_{key}"
+        names = [
+            f"{label}_{i + 1}{j + 1}" for i, j in zip(routes.sources, routes.targets, strict=True)
+        ]
+        if ties is None or ties.options.get("counts"):
+            return [self._tie(name, rate) for name, rate in zip(names, routes.rates, strict=True)]
+
+        def read(given: Any) -> Expr:
+            value = read_value(given, values, "", None)
+            return value if isinstance(value, Expr) else fraction(value)
+
+        rates = [
+            self._tie(name, rate) for name, rate in zip(names, ties.numbers.fixed, strict=True)
+        ]
+        for text, positions in ties.numbers.expressions.items():
+            for position in positions:
+                rates[position] = read(text)
+        return [rate * read(ties.options.get("scale", 1.0)) for rate in rates]
+
+    def equations(self) -> list[Expr]:
+        """In the scenario's own parameters and numbers."""
+        numbers = {symbol: fraction(value) for symbol, value in (self.by_place | self.ties).items()}
+        terms: dict[str, list[Expr]] = {state.name: [] for state in self.states}
+        for flow in self.flows:
+            for name, step in flow.changes:
+                terms[name].append(fraction(step) * flow.rate.xreplace(numbers))
+        return [sympy.Add(*parts) for parts in terms.values()]
+
+    def model(self) -> tuple[Model, Values]:
+        system, roles, places = self.system, self.system.model.roles, range(self.system.count)
+        values = Values({name: v for name, v in system.values.items() if not np.ndim(v)})
+        values.update({symbol.name: v for symbol, v in (self.by_place | self.ties).items()})
+        names = [state.name for state in self.states]
+        statements = Statements(names, self.flows, places=dict.fromkeys(names, Place()))
+        model = Model._from_statements(statements, Parameters(values))
+
+        def everywhere(compartments: Any) -> tuple[str, ...]:
+            return tuple(self._name(name, j) for name in compartments for j in places)
+
+        def copies(flows: Any) -> tuple[int, ...]:
+            return tuple(index * len(places) + j for index in flows for j in places)
+
+        model.roles = Roles(
+            infected=everywhere(roles.infected),
+            susceptible=everywhere(roles.susceptible),
+            new_infections=copies(roles.new_infections),
+            drawing=frozenset(copies(roles.drawing)),
+            infections=copies(roles.infections),
+            tallies=tuple(names[index] for index in system.tallies),
+            populations=tuple(map(everywhere, roles.populations)),
+        )
+        return model, values

@@ -13,7 +13,7 @@ from kermack.system.process import ENDLESS, FINISHED, Batch
 
 
 @intrinsic
-def _is_set(typing_context: Any, flag: Any) -> Any:
+def is_set(typing_context: Any, flag: Any) -> Any:
     """An atomic read, which the compiler may not move out of a loop."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -30,7 +30,7 @@ def must_stop(batch: Batch, row: int, events: int, t: float) -> bool:
     if events > batch.budget:
         fail(batch, row, ENDLESS, 0, t)
         return True
-    return _is_set(batch.stop)
+    return is_set(batch.stop)
 
 
 @inline
@@ -41,7 +41,7 @@ def output_time(batch: Batch, slot: int) -> float:
 
 @inline
 def record(batch: Batch, row: int, slot: int, t: float, totals: np.ndarray) -> int:
-    """Before an event at `t`: write `totals` for the output times before it. Gives the next slot."""
+    """Before an event at `t`: write `totals` for the earlier output times. Gives the next slot."""
     while slot < len(batch.times) and batch.times[slot] < t:
         for compartment in range(batch.paths.shape[2]):
             batch.paths[row, slot, compartment] = totals[compartment]

@@ -49,6 +49,7 @@ class Request:
     """What all runs of an ensemble have in common."""
 
     until: float
+    seed: int = 0
     by_place: bool = False  # whether paths are wanted for each place
     transmissions: bool = False  # whether who infected whom is wanted
     annealed: bool = False  # whether partners are drawn afresh at each contact
@@ -78,6 +79,7 @@ class Chain:
     steps: Any  # sparse, channels by entries of the state
     rates: Callable[[np.ndarray], np.ndarray]  # entries by states -> channels by states
     totals: Any  # sparse, compartments by entries: the people that each entry stands for
+    flows: np.ndarray  # the flow of each channel, or -1
     # The entries at a state of the System, if the linear-noise approximation applies.
     from_system: Callable[[Any, np.ndarray], np.ndarray] | None = None
 
@@ -162,6 +164,21 @@ def whole_steps(model: Model) -> np.ndarray:
 def infected_mask(model: Model) -> np.ndarray:
     """1 for each infected compartment, else 0."""
     return np.array([name in model.roles.infected for name in model.compartments], dtype=np.int64)
+
+
+def hosts(model: Model) -> np.ndarray:
+    """1 for each compartment of the people whose infections are counted, else 0."""
+    targets = {model.flows[index].target for index in model.roles.infections}
+    names = model.cohort.compartments or [
+        name for group in model.roles.populations if targets & set(group) for name in group
+    ]
+    return np.array([name in names for name in model.compartments], dtype=np.int64)
+
+
+def first_cases(model: Model) -> np.ndarray:
+    """1 for each compartment whose people at the start count as having been infected, else 0."""
+    cases = {*model.roles.infected, *(model.flows[i].target for i in model.roles.infections)}
+    return hosts(model) * [name in cases for name in model.compartments]
 
 
 def infection_weights(model: Model) -> np.ndarray:

@@ -10,6 +10,7 @@ from kermack.errors import InputError
 from kermack.populations.population import Population, Setting
 from kermack.populations.returning import naive_compartments
 from kermack.populations.well_mixed.system import WellMixedSystem
+from kermack.system.process import Process
 
 
 class WellMixed(Population):
@@ -22,6 +23,11 @@ class WellMixed(Population):
         if not setting.initial:
             system.notes = ("No initial values were given: each population counts as 1.",)
         return system
+
+    def _process(self, setting: Setting) -> Process:
+        from kermack.populations.well_mixed.process import well_mixed_process
+
+        return well_mixed_process(setting, initial_counts(setting))
 
     def __repr__(self) -> str:
         return "WellMixed()"

@@ -1,0 +1,272 @@
+"""Gillespie's direct method, written out for one small model so that its state fits in registers.
+
+The source depends on the model's structure and on no value, so one compilation serves all
+parameters and initial states. It holds only numbered slots, never a user's names.
+"""
+
+from __future__ import annotations
+
+import functools
+from math import cos, exp, inf, log, nan, sin, tanh  # noqa: F401
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy import floor  # noqa: F401
+
+from kermack.kernels import assembler as op
+from kermack.kernels.assembler import Assembler
+from kermack.kernels.compiler import generated
+from kermack.kernels.layout import Layout
+from kermack.kernels.machine import difference, quotient, times  # noqa: F401
+from kermack.kernels.random import exponential, generator, start_stream, uniform  # noqa: F401
+from kermack.kernels.recording import is_set  # noqa: F401
+from kermack.kernels.timetable import accepts, timetable  # noqa: F401
+from kermack.model.functions import TIME
+from kermack.system import process
+from kermack.system.process import Batch
+
+# Beyond these the tables' kernel is as fast, and it needs no compiling.
+_MOST_CHANNELS, _MOST_COUNTS, _MOST_LINES = 24, 16, 160
+
+_SOURCES = {
+    op.MULTIPLY: "{a}*{b}",
+    op.DIVIDE: "quotient({a}, {b})",
+    op.ADD: "{a} + {b}",
+    op.SUBTRACT: "difference({a}, {b})",
+    op.TIMES: "times({a}, {b})",
+    op.POWER: "{a}**{b}",
+    op.CHOOSE: "{b} if {a} != 0.0 else {c}",
+    op.LESS: "1.0*({a} < {b})",
+    op.AT_MOST: "1.0*({a} <= {b})",
+    op.EQUAL: "1.0*({a} == {b})",
+    op.EXP: "exp({a})",
+    op.LOG: "log({a})",
+    op.SIN: "sin({a})",
+    op.COS: "cos({a})",
+    op.TANH: "tanh({a})",
+    op.FLOOR: "floor({a})",
+}
+
+# The channel is chosen without a branch, which would be mispredicted about every other event.
+_TEMPLATE = """
+def run(seed, first, outputs, until, budget, stop, start, steps, paths, ends, table):
+    rng = generator()
+    is_open = until == inf
+    for row in range(len(ends)):
+        if is_set(stop):
+            return
+        start_stream(rng, seed, first + row)
+        {load}
+        t = limit = peak_time = duration = 0.0
+        peak = infected
+        slot = events = piece = culprit = pause = 0
+        status = {finished}
+        while True:
+            {rates}
+            if is_open and infected == 0.0:
+                total, limit = 0.0, 0.0
+            t += exponential(rng)/total
+            if t >= limit or pause == 0:
+                {edge}
+                while slot < len(outputs) - 1 and (outputs[slot] < min(t, edge) or edge == -1.0):
+                    {write}
+                    slot += 1
+                if edge == -1.0:
+                    break
+                if is_set(stop):
+                    return
+                if events > budget:
+                    status = {endless}
+                    break
+                pause = 65536
+                {cross}
+            pause -= 1
+            u = uniform(rng)*total
+            channel = {choose}
+            {thin}
+            {step}
+            events += 1
+            if {emptied}:
+                status, culprit = {below_zero}, channel
+                break
+            peak_time = t if infected > peak else peak_time
+            peak = max(peak, infected)
+            if infected == 0.0 and steps[channel, 0] != 0.0:
+                duration = t
+        {save}
+        if status != {finished}:
+            return
+"""
+_STEADY = {
+    "edge": ["edge = -1.0 if t >= until else inf"],
+    "cross": ["limit = min(outputs[slot], until)"],
+    "thin": [],
+}
+_TIMED = {
+    "edge": [
+        "edge = table.edges[piece + 1]",
+        "if min(t, edge) >= until or (is_open and infected == 0.0):",
+        "    edge = -1.0",
+    ],
+    "cross": [
+        "if t >= edge:",
+        "    t, piece, limit = edge, piece + 1, 0.0",
+        "    continue",
+        "limit = min(min(outputs[slot], until), edge)",
+    ],
+    "thin": ["if not accepts(table, rng, piece, channel, t):", "    continue"],
+}
+_ENDS = ("status", "culprit", "t", "events", "peak", "peak_time")
+
+
+def fits(layout: Layout) -> bool:
+    """Whether the model is small, and depends on time only through a factor of each rate."""
+    if layout.sums or layout.model.events or not 0 < layout.channel_count <= _MOST_CHANNELS:
+        return False
+    lines = len(layout.assembler.instructions) * layout.places
+    if len(layout.counts) * layout.places > _MOST_COUNTS or lines > _MOST_LINES:
+        return False
+    timed = [kind.rate for kind in layout.kinds if kind.rate.has(TIME)]
+    return not timed or (
+        layout.places == 1 and not any(_split(rate, layout)[1].has(TIME) for rate in timed)
+    )
+
+
+class Direct:
+    def __init__(self, layout: Layout, until: float) -> None:
+        channels, kinds = layout.channels, layout.kinds
+        self._shape = (layout.places, len(layout.counts))
+        self._compartments = layout.compartments
+        self._flows = np.array([kinds[k].flow for k in channels.kind])
+        parts = [_split(kind.rate, layout) for kind in kinds]
+        self._table = None
+        if any(curve != 1 for curve, _ in parts):
+            flows = [layout.model.flows[kind.flow] for kind in kinds]
+            self._table = timetable([curve for curve, _ in parts], flows, layout.values, until)
+
+        assembler = Assembler(layout.counts, layout.values)
+        for _, rate in parts:
+            assembler.add(rate)
+        memory = assembler.tables(layout.places)[2]
+        counts = range(len(layout.counts))
+        memory[:, counts] = np.array([layout.assembler.constants[slot] for slot in counts]).T
+
+        # What a channel adds to the infected, to the infections in each place, and to each count.
+        steps, infected = channels.steps.toarray(), np.tile(layout.infected, layout.places)
+        infections = np.eye(layout.places)[channels.target]
+        infections *= np.array([kinds[k].infects for k in channels.kind])[:, None]
+        self._steps = np.ascontiguousarray(np.column_stack([steps @ infected, infections, steps]))
+        self._start = np.r_[memory[:, counts].ravel() @ infected, channels.weight, memory.ravel()]
+        self._source = _source(layout, assembler, memory, self._steps, self._table is not None)
+
+    def run(self, batch: Batch, extras: Any) -> None:
+        runs, places, compartments = len(batch.status), self._shape[0], self._compartments
+        size = places * compartments
+        paths = batch.paths
+        if places > 1:
+            paths = np.zeros((runs, len(batch.times), size), dtype=np.int64)
+        ends = np.zeros((runs, len(_ENDS) + 1 + places + size))
+        outputs = np.r_[batch.times, inf]
+        _compiled(self._source)(
+            *(batch.seed, batch.first, outputs, batch.until, batch.budget, batch.stop),
+            *(self._start, self._steps, paths, ends, self._table),
+        )
+        status, culprit, end, events, peak, peak_time, duration = ends.T[: len(_ENDS) + 1]
+        ends = np.minimum(ends, 2.0**62)
+        infections = ends[:, -size - places : -size].astype(np.int64)
+        final = ends[:, -size:].astype(np.int64).reshape(runs, compartments, places)
+        batch.status[:], batch.culprit[:] = status, self._flows[culprit.astype(int)]
+        batch.end[:], batch.events[:] = np.minimum(end, batch.until), events
+        batch.peak[:], batch.peak_time[:] = np.minimum(peak, 2.0**62), peak_time
+        batch.duration[:], batch.infections[:] = duration, infections.sum(axis=1)
+        batch.final[:] = final.sum(axis=2)
+        by_place = paths.reshape(runs, len(batch.times), compartments, places)
+        if places > 1:
+            batch.paths[:] = by_place.sum(axis=3)
+        found = {"place_infections": infections, "place_final": final, "place_paths": by_place}
+        for name, rows in extras.items():
+            rows[:] = found[name]
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(source: str) -> Any:
+    return generated(source, globals())
+
+
+def _split(rate: sympy.Expr, layout: Layout) -> tuple[sympy.Expr, sympy.Expr]:
+    """The factor that depends on time and on no count, and the rest."""
+    if not rate.has(TIME):
+        return sympy.S.One, rate
+    curve, rest = rate.as_independent(*layout.counts, as_Add=False)
+    return (curve, rest) if curve.has(TIME) else (sympy.S.One, rate)
+
+
+def _source(
+    layout: Layout, assembler: Assembler, memory: np.ndarray, steps: np.ndarray, is_timed: bool
+) -> str:
+    places, channels = range(layout.places), range(len(steps))
+    counts = [f"x{p}_{slot}" for p in places for slot in range(len(layout.counts))]
+    columns = ["infected", *[f"infections{p}" for p in places], *counts]
+    people = [f"x{p}_{slot}" for slot in range(layout.compartments) for p in places]
+    given = [*range(len(layout.counts)), *assembler.constants]
+
+    load = ["infected = start[0]", *[f"infections{p} = 0.0" for p in places]]
+    load += [
+        f"x{p}_{slot} = start[{1 + len(steps) + p * memory.shape[1] + slot}]"
+        for p in places
+        for slot in given
+    ]
+    falling = [name for name, column in zip(columns, steps.T, strict=True) if column.min() < 0]
+    ends = [*_ENDS, "duration if infected == 0.0 else nan", *columns[1 : 1 + len(places)], *people]
+    blocks = {
+        "load": load,
+        "rates": _rates(layout, assembler, memory, is_timed),
+        "write": [f"paths[row, slot, {k}] = {name}" for k, name in enumerate(people)],
+        "step": [
+            f"{name} += steps[channel, {k}]" for k, name in enumerate(columns) if steps[:, k].any()
+        ],
+        "save": [f"ends[row, {k}] = {name}" for k, name in enumerate(ends)],
+        **(_TIMED if is_timed else _STEADY),
+    }
+    lines = []
+    for line in _TEMPLATE.splitlines():
+        indent = line[: len(line) - len(line.lstrip())]
+        block = blocks.get(line.strip(" {}")) if line.lstrip().startswith("{") else None
+        lines += [line] if block is None else [indent + text for text in block]
+    watched = [name for name in falling if name in people]
+    return "\n".join(lines).format(
+        choose=" + ".join(f"1*(u >= sum{j})" for j in channels[:-1]) or "0",
+        emptied=" | ".join(f"({name} < 0.0)" for name in watched) or "False",
+        finished=process.FINISHED,
+        endless=process.ENDLESS,
+        below_zero=process.BELOW_ZERO,
+    )
+
+
+def _rates(layout: Layout, assembler: Assembler, memory: np.ndarray, is_timed: bool) -> list[str]:
+    """Lines that give each running sum of the rates, and check those that could be wrong."""
+    is_safe = {
+        s: bool(np.all((memory[:, s] >= 0) & (memory[:, s] < inf))) for s in assembler.constants
+    }
+    is_safe |= dict.fromkeys(range(len(layout.counts)), True)
+    for operation, result, a, b, _ in assembler.instructions:
+        is_safe[result] = operation in (op.MULTIPLY, op.ADD) and is_safe[a] and is_safe[b]
+    lines: dict[str, None] = {}
+    channels = layout.channels
+    for j, (kind, place) in enumerate(zip(channels.kind, channels.place, strict=True)):
+        first, last, result = assembler.programs[kind]
+        for operation, *slots in assembler.instructions[first:last]:
+            name, a, b, c = (f"x{place}_{slot}" for slot in slots)
+            lines[f"{name} = {_SOURCES[operation].format(a=a, b=b, c=c)}"] = None
+        rate = f"x{place}_{result}"
+        if not is_safe[result]:
+            fault = f"{process.NEGATIVE_RATE} if {rate} < 0.0 else {process.UNBOUNDED_RATE}"
+            check = f"if not 0.0 <= {rate} < inf: status, culprit = {fault}, {j}; break"
+            lines[check] = None
+        if layout.kinds[kind].links is not None:
+            rate += f"*start[{1 + j}]"
+        if is_timed:
+            rate += f"*table.upper[piece, {j}]"
+        lines[f"sum{j} = sum{j - 1} + {rate}" if j else f"sum0 = {rate}"] = None
+    return [*lines, f"total = sum{len(channels.kind) - 1}"]

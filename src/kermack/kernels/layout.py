@@ -1,0 +1,220 @@
+"""A model repeated over places, as the tables that all kernels for counts of people work from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import sparse
+from sympy import Expr
+
+from kermack.kernels.assembler import Assembler
+from kermack.model.codegen import evaluate
+from kermack.model.functions import TIME, nodes
+from kermack.model.model import Model
+from kermack.system.process import infected_mask, infection_weights, whole_steps
+
+
+@dataclass(frozen=True, eq=False)
+class Sum:
+    """At place p, the sum over q of `matrix[p, q]` times `expression` at q."""
+
+    matrix: Any
+    expression: Expr
+
+
+@dataclass(frozen=True)
+class Term:
+    """Part of a flow's rate in each place. It may hold symbols that stand for a Sum.
+
+    With `among`, a Sum of one compartment that is a factor of the rate, the flow happens in a
+    place that is drawn in proportion to the terms of that sum.
+    """
+
+    flow: int
+    rate: Expr
+    among: Expr | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """What can happen in each place: a term of a flow, or somebody leaving along a link."""
+
+    rate: Expr
+    steps: np.ndarray  # by counts; for a move, what it adds where it ends
+    flow: int = -1
+    among: int = -1
+    links: Any = None  # for a move: each destination's share, by origin
+    infects: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Everything that can happen, one by one.
+
+    The rate is that of `kind` at `place`, times `weight`. Where `target` is drawn among a sum, it
+    is also multiplied by the compartment there and divided by the sum.
+    """
+
+    kind: np.ndarray
+    place: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+    steps: Any  # sparse, channels by (place, count)
+
+
+class Layout:
+    """The counts of a place are its compartments, then the totals such as N that rates hold.
+
+    A total is followed as a count of its own, or becomes a constant if nothing changes it. That
+    saves adding it up, and keeps its bounds tight. Each place has slots for its counts, the time,
+    the sums and the parameters that events set, in this order. Programs come in the order of
+    `kinds`, then of `sums`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        values: Mapping[str, Any],
+        initial: np.ndarray,
+        terms: Sequence[Term],
+        sums: Mapping[Expr, Sum],
+        migration: Mapping[str, Any],
+    ) -> None:
+        self.model, self.values = model, dict(values)
+        self.compartments, self.places = initial.shape
+        links = {name: _positive(matrix, diagonal=False) for name, matrix in migration.items()}
+        links = {name: matrix for name, matrix in links.items() if matrix.nnz}
+        flow_steps = whole_steps(model)
+
+        self.counts = list(model.states)
+        members = [sparse.eye_array(self.compartments, dtype=np.int64)]
+        replaced: dict[Expr, Expr] = {}
+        expressions = [term.rate for term in terms] + [part.expression for part in sums.values()]
+        for total, holders in ({} if model.events else _totals(expressions, model)).items():
+            symbol = sympy.Symbol(f"total {len(replaced)}")
+            row = np.array([state in total for state in model.states], dtype=np.int64)
+            moves = any(sympy.Symbol(name) in total for name in links)
+            if moves or (flow_steps @ row).any() or not (row @ initial).all():
+                self.counts.append(symbol)
+                members.append(sparse.csr_array(row[None]))
+            else:
+                self.values[symbol.name] = self._by_place(row @ initial)
+            replaced |= {node: sympy.Add(symbol, *set(node.args) - total) for node in holders}
+        self.members = sparse.csr_array(sparse.vstack(members))  # counts by compartments
+
+        self.sums: dict[Expr, Sum] = {}
+        for key, part in sums.items():
+            symbol = replaced[key] = sympy.Symbol(f"sum {len(replaced)}")
+            matrix, summand = _positive(part.matrix), _rewritten(part.expression, replaced)
+            if summand.free_symbols & {*self.counts}:
+                self.sums[symbol] = Sum(matrix, summand)
+            else:
+                each = np.broadcast_to(evaluate(summand, self.values), self.places)
+                self.values[symbol.name] = self._by_place(matrix @ each)
+
+        infects = infection_weights(model)
+        self.kinds = [
+            Kind(
+                _rewritten(term.rate, replaced),
+                self.members @ flow_steps[term.flow],
+                flow=term.flow,
+                among=-1 if term.among is None else list(self.sums).index(replaced[term.among]),
+                infects=int(infects[term.flow]),
+            )
+            for term in terms
+        ]
+        self.kinds += [self._move(name, matrix) for name, matrix in links.items()]
+        self.infected = np.zeros(len(self.counts), dtype=np.int64)
+        self.infected[: self.compartments] = infected_mask(model)
+
+        targets = {name for event in model.events for name, _ in event.assignments}
+        settable = [sympy.Symbol(name) for name in values if name in targets]
+        self.assembler = Assembler([*self.counts, TIME, *self.sums, *settable], self.values)
+        self.assembler.constants |= {self.assembler.slots[s]: values[s.name] for s in settable}
+        self.assembler.constants |= dict(enumerate(self.members @ initial))
+        for expression in [k.rate for k in self.kinds] + [s.expression for s in self.sums.values()]:
+            self.assembler.add(expression)
+
+    def _by_place(self, values: np.ndarray) -> Any:
+        return float(values[0]) if self.places == 1 else values.astype(float)
+
+    def _move(self, name: str, matrix: Any) -> Kind:
+        leaving, out = sympy.Symbol(f"leaving {name}"), matrix.sum(axis=1)
+        self.values[leaving.name] = out
+        shares = matrix.copy()
+        shares.data /= np.repeat(out, np.diff(matrix.indptr))
+        one = np.array([other == name for other in self.model.compartments], dtype=np.int64)
+        return Kind(leaving * sympy.Symbol(name), self.members @ one, links=shares)
+
+    def spread_of(self, kind: Kind) -> Any:
+        """Where a kind takes effect, by where its rate is taken. None if in the same place."""
+        return list(self.sums.values())[kind.among].matrix if kind.among >= 0 else kind.links
+
+    @property
+    def channel_count(self) -> int:
+        spreads = map(self.spread_of, self.kinds)
+        return sum(self.places if spread is None else spread.nnz for spread in spreads)
+
+    @cached_property
+    def channels(self) -> Channels:
+        columns, blocks = [], []
+        for index, kind in enumerate(self.kinds):
+            spread = self.spread_of(kind)
+            pairs = sparse.coo_array(sparse.eye_array(self.places) if spread is None else spread)
+            count = pairs.nnz
+            columns.append((np.full(count, index), pairs.row, pairs.col, pairs.data))
+            where = self._indicator(pairs.col)
+            if kind.links is not None:
+                where = where - self._indicator(pairs.row)
+            blocks.append(sparse.kron(where, sparse.csr_array(kind.steps[None]), format="csr"))
+        kinds, places, targets, weights = map(np.concatenate, zip(*columns, strict=True))
+        steps = sparse.csr_array(sparse.vstack(blocks), dtype=float)
+        return Channels(kinds, places.astype(np.int64), targets.astype(np.int64), weights, steps)
+
+    def _indicator(self, places: np.ndarray) -> Any:
+        count = len(places)
+        return sparse.csr_array(
+            (np.ones(count), places, np.arange(count + 1)), (count, self.places)
+        )
+
+    @property
+    def curves(self) -> list[Expr]:
+        """The largest parts of the rates that depend on time and on no count."""
+        varying = {*self.counts, *self.sums}
+        found: dict[Expr, None] = {}
+        for node in nodes(*[kind.rate for kind in self.kinds if kind.rate.has(TIME)]):
+            if node.free_symbols & varying:
+                free = [part for part in node.args if not part.free_symbols & varying]
+                is_joint = node.is_Add or node.is_Mul
+                found |= dict.fromkeys([node.func(*free)] if is_joint else free)
+        found |= {kind.rate: None for kind in self.kinds if not kind.rate.free_symbols & varying}
+        return [curve for curve in found if curve.has(TIME)]
+
+
+def _positive(matrix: Any, *, diagonal: bool = True) -> Any:
+    entries = sparse.coo_array(matrix, dtype=float)
+    kept = (entries.data > 0) & (diagonal | (entries.row != entries.col))
+    pairs = (entries.row[kept], entries.col[kept])
+    return sparse.csr_array((entries.data[kept], pairs), entries.shape)
+
+
+def _totals(expressions: Sequence[Expr], model: Model) -> dict[frozenset[Expr], list[Expr]]:
+    """Each set of compartments that is added up, with the sums in which that happens."""
+    states = frozenset(model.states)
+    found: dict[frozenset[Expr], list[Expr]] = {}
+    for node in nodes(*expressions):
+        if node.is_Add and len(members := states.intersection(node.args)) > 1:
+            found.setdefault(members, []).append(node)
+    return found
+
+
+def _rewritten(expression: Expr, replaced: Mapping[Expr, Expr]) -> Expr:
+    """A replacement may itself hold what is to be replaced."""
+    while (new := expression.xreplace(replaced)) != expression:
+        expression = new
+    return expression

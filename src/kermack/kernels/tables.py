@@ -1,0 +1,173 @@
+"""A Layout as flat arrays, for the kernels that are the same for every model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from kermack.kernels.compiler import inline, subroutine
+from kermack.kernels.layout import Layout
+from kermack.kernels.machine import compute
+from kermack.kernels.pieces import cut
+from kermack.kernels.timed_events import Agenda, agenda
+from kermack.system.process import Batch
+
+
+class Rows(NamedTuple):
+    """Row r of a sparse table is `index` and `value` from `start[r]` to `start[r + 1]`."""
+
+    start: np.ndarray
+    index: np.ndarray
+    value: np.ndarray
+
+
+class Tables(NamedTuple):
+    """Slot s of place p is `memory[p*slots + s]`. The time is in slot `counts`, then the sums."""
+
+    places: int
+    slots: int
+    compartments: int
+    counts: int
+    kinds: int
+    sums: int
+    memory: np.ndarray  # at the start
+    code: np.ndarray
+    programs: np.ndarray
+    infected: np.ndarray  # by count
+    flow: np.ndarray  # by kind, as are the next three
+    infects: np.ndarray
+    among: np.ndarray
+    sums_read: Rows
+    terms: Rows  # row sum*places + p: the places that it adds up, the largest first
+    edges: np.ndarray
+    agenda: Agenda
+
+
+class Places(NamedTuple):
+    """Results by place, with a row for each run. One that is not wanted has no rows."""
+
+    infections: np.ndarray
+    final: np.ndarray
+    paths: np.ndarray
+
+
+def tables_of(layout: Layout, until: float) -> Tables:
+    assembler, counts, kinds = layout.assembler, len(layout.counts), layout.kinds
+    steps, times = agenda(layout.model, layout.values, assembler, until)
+    code, programs, memory = assembler.tables(layout.places)
+    people = memory[:, : layout.compartments].sum(axis=1)
+    sums = range(counts + 1, counts + 1 + len(layout.sums))
+    return Tables(
+        places=layout.places,
+        slots=memory.shape[1],
+        compartments=layout.compartments,
+        counts=counts,
+        kinds=len(kinds),
+        sums=len(sums),
+        memory=memory.ravel(),
+        code=code,
+        programs=programs,
+        infected=layout.infected,
+        flow=np.array([kind.flow for kind in kinds], dtype=np.int64),
+        infects=np.array([kind.infects for kind in kinds], dtype=np.int64),
+        among=np.array([kind.among for kind in kinds], dtype=np.int64),
+        sums_read=listed([s - sums.start for s in reads if s in sums] for reads in assembler.reads),
+        terms=stacked([part.matrix for part in layout.sums.values()], people),
+        edges=np.unique(np.r_[cut(layout.curves, layout.values, until)[:-1], times, np.inf]),
+        agenda=steps,
+    )
+
+
+def places_of(extras: Any) -> Places:
+    shapes = {"place_infections": (0, 0), "place_final": (0, 0, 0), "place_paths": (0, 0, 0, 0)}
+    return Places(*[extras.get(name, np.zeros(none, np.int64)) for name, none in shapes.items()])
+
+
+def listed(rows: Iterable[Sequence[int]]) -> Rows:
+    rows = list(rows)
+    index = np.array([entry for row in rows for entry in row], dtype=np.uint32)
+    return Rows(np.cumsum([0, *map(len, rows)]).astype(np.uint32), index, np.ones(len(index)))
+
+
+def stacked(matrices: Sequence[Any], sizes: np.ndarray | None = None) -> Rows:
+    """The matrices' rows. With `sizes` of the columns, each row has its largest terms first."""
+    if not matrices:
+        return listed([])
+    matrix = sparse.csr_array(sparse.vstack([sparse.csr_array(m) for m in matrices]), dtype=float)
+    order: Any = slice(None)
+    if sizes is not None:
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        order = np.lexsort((-matrix.data * sizes[matrix.indices], rows))
+    start, index = matrix.indptr.astype(np.uint32), matrix.indices[order].astype(np.uint32)
+    return Rows(start, index, matrix.data[order])
+
+
+@subroutine
+def _sum(
+    code: np.ndarray, programs: np.ndarray, program: int, terms: Rows, row: int, x: Any, slots: int
+) -> float:
+    total = 0.0
+    for entry in range(terms.start[row], terms.start[row + 1]):
+        total += terms.value[entry] * compute(
+            code, programs, program, x, terms.index[entry] * slots
+        )
+    return total
+
+
+@inline
+def rate_of(tables: Tables, memory: np.ndarray, kind: int, place: int, t: float) -> float:
+    """The exact rate. It leaves the sums that it needs in their slots."""
+    base, read = place * tables.slots, tables.sums_read
+    memory[base + tables.counts] = t
+    for entry in range(read.start[kind], read.start[kind + 1]):
+        which = read.index[entry]
+        program, row = tables.kinds + which, which * tables.places + place
+        memory[base + tables.counts + 1 + which] = _sum(
+            tables.code, tables.programs, program, tables.terms, row, memory, tables.slots
+        )
+    return compute(tables.code, tables.programs, kind, memory, base)
+
+
+@inline
+def infected_in(tables: Tables, memory: np.ndarray) -> int:
+    infected = 0
+    for place in range(tables.places):
+        for count in range(tables.compartments):
+            infected += tables.infected[count] * int(memory[place * tables.slots + count])
+    return infected
+
+
+@subroutine
+def _add_up(memory: np.ndarray, slots: int, totals: np.ndarray) -> None:
+    for count in range(len(totals)):
+        total = 0.0
+        for index in range(count, len(memory), slots):
+            total += memory[index]
+        totals[count] = min(total, 2.0**62)
+
+
+@subroutine
+def _copy_out(memory: np.ndarray, slots: int, table: np.ndarray) -> None:
+    for count in range(table.shape[0]):
+        for place in range(table.shape[1]):
+            table[count, place] = memory[place * slots + count]
+
+
+@inline
+def write_outputs(
+    batch: Batch, places: Places, row: int, slot: int, t: float, memory: np.ndarray, slots: int
+) -> int:
+    """Write the state for the output times before `t`, and as the final one if that is infinite."""
+    while slot < len(batch.times) and batch.times[slot] < t:
+        _add_up(memory, slots, batch.paths[row, slot])
+        if len(places.paths):
+            _copy_out(memory, slots, places.paths[row, slot])
+        slot += 1
+    if t == np.inf:
+        _add_up(memory, slots, batch.final[row])
+        if len(places.final):
+            _copy_out(memory, slots, places.final[row])
+    return slot

@@ -1,0 +1,108 @@
+"""Coefficients that change in time, as bounds on pieces of time and an exact test for thinning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from sympy import Expr
+
+from kermack.errors import InputError
+from kermack.kernels.assembler import Assembler
+from kermack.kernels.compiler import inline, subroutine
+from kermack.kernels.machine import compute
+from kermack.kernels.pieces import bounds, cut
+from kermack.kernels.random import uniform
+from kermack.model.codegen import evaluate
+from kermack.model.flows import Flow
+from kermack.model.functions import TIME
+
+_MOST_SLOTS = 8192
+_CEILING = 1e100  # stands for a bound that grows without end, at times that no run reaches
+
+
+class Timetable(NamedTuple):
+    """From `edges[piece]` to the next edge, coefficient k is in [lower, upper][piece, k]."""
+
+    edges: np.ndarray  # from 0 to infinity
+    upper: np.ndarray
+    lower: np.ndarray
+    code: np.ndarray
+    programs: np.ndarray
+    memory: np.ndarray
+
+
+def timetable(
+    coefficients: Sequence[Expr], flows: Sequence[Flow], values: Mapping[str, Any], until: float
+) -> Timetable:
+    """For expressions of the parameters and time. A negative one is refused as its flow's rate."""
+    edges = cut(list(dict.fromkeys(coefficients)), values, until)
+    lower, upper = np.empty((2, len(edges) - 1, len(coefficients)))
+    assembler = Assembler([TIME], values)
+    for k, (coefficient, flow) in enumerate(zip(coefficients, flows, strict=True)):
+        lower[:, k], upper[:, k] = bounds(coefficient, values, edges)
+        _check(coefficient, flow, values, edges, upper[:, k])
+        assembler.add(coefficient if coefficient.has(TIME) else TIME)
+        if len(assembler.slots) > _MOST_SLOTS:
+            raise InputError(
+                f"the rates depend on time through more than {_MOST_SLOTS:,} operations",
+                "Describe their course with fewer terms.",
+                flow.place,
+            )
+    code, programs, memory = assembler.tables()
+    edges[-1] = np.inf
+    upper, lower = np.clip(upper, 0, _CEILING), np.clip(lower, 0, _CEILING)
+    return Timetable(edges, upper, lower, code, programs, memory[0])
+
+
+def _check(
+    coefficient: Expr, flow: Flow, values: Mapping[str, Any], edges: np.ndarray, upper: np.ndarray
+) -> None:
+    middles = np.where(np.isfinite(edges[1:]), (edges[:-1] + edges[1:]) / 2, edges[:-1])
+    heights = np.broadcast_to(evaluate(coefficient, values, middles), middles.shape)
+    is_wild = ~np.isfinite(upper)
+    if edges[-1] == np.inf and not is_wild[0]:
+        is_wild &= ~np.logical_and.accumulate(is_wild[::-1])[::-1]
+    is_negative = heights < -1e-12 * np.abs(np.nan_to_num(heights[:64], posinf=0.0)).max()
+    for wrong, fault in ((is_negative, "is negative"), (is_wild, "has no finite bound")):
+        if wrong.any():
+            raise InputError(
+                f"the rate of {flow.arrow} {fault} from about t = {edges[:-1][wrong][0]:.4g}",
+                "Keep it in range with max(0, ...) or min(...), or simulate up to an earlier time.",
+                flow.place,
+            )
+
+
+@intrinsic
+def _scratch(typing_context: Any) -> Any:
+    """Memory on the stack, since threads share the table."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), _MOST_SLOTS)
+
+    return types.CPointer(types.float64)(), build
+
+
+@subroutine
+def _value(code: np.ndarray, programs: np.ndarray, start: np.ndarray, k: int, t: float) -> float:
+    memory = _scratch()
+    memory[programs[k, 2]] = start[programs[k, 2]]
+    for line in range(programs[k, 0], programs[k, 1]):
+        for operand in range(2, 5):
+            memory[code[line, operand]] = start[code[line, operand]]
+    memory[0] = t
+    return compute(code, programs, k, memory, 0)
+
+
+@inline
+def accepts(table: Timetable, rng: Any, piece: int, k: int, t: float) -> bool:
+    """Whether an attempt at the rate `upper[piece, k]` is an event."""
+    lower, upper = table.lower[piece, k], table.upper[piece, k]
+    if lower == upper:
+        return True
+    height = uniform(rng) * upper
+    return height < lower or height < _value(table.code, table.programs, table.memory, k, t)

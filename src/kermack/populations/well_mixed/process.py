@@ -1,0 +1,22 @@
+"""The model's own Markov chain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.errors import InputError
+from kermack.kernels.places import PlacesProcess
+from kermack.populations.population import Setting
+from kermack.system.process import Process, whole_counts
+
+
+def well_mixed_process(setting: Setting, counts: np.ndarray) -> Process:
+    if not setting.initial:
+        raise InputError(
+            "a simulation needs initial values", "Give [initial] as whole numbers of people."
+        )
+    whole = [
+        whole_counts(count, name, setting.where(f"initial.{name}"))
+        for name, count in zip(setting.model.compartments, counts, strict=True)
+    ]
+    return PlacesProcess(setting.model, setting.values, np.array(whole)[:, None])

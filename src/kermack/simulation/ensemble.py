@@ -1,0 +1,320 @@
+"""The result of many runs."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from kermack.errors import NotApplicable, unknown
+from kermack.result import Result, plain
+from kermack.scenario import Scenario
+from kermack.simulation.distribution import Distribution, Tally
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+_MOST_LISTED = 500_000
+
+
+@dataclass(frozen=True)
+class Outbreaks:
+    """The major outbreaks: runs with at least `threshold` new infections.
+
+    `interval` is Wilson's 95% interval for `probability`. `size` counts infections with the first
+    cases, and `attack_rate` is its share of the people, where nobody is born or infected twice.
+    `duration` leaves out runs in which infection was still there at the end.
+    """
+
+    threshold: int
+    count: int
+    probability: float
+    probability_se: float
+    interval: tuple[float, float]
+    size: Distribution
+    attack_rate: Distribution | None
+    duration: Distribution
+    peak: Distribution
+    peak_time: Distribution
+
+    @property
+    def rule(self) -> str:
+        return f"at least {self.threshold:,} new infection{'s' * (self.threshold != 1)}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"rule": self.rule, **vars(self)})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ensemble(Result):
+    """`ensemble["I"]` is a compartment over `time`, with `.mean`, `.sd`, `.se` and `.quantile`.
+
+    It and the other Distributions cover all runs; their `.major` covers the major outbreaks.
+    """
+
+    topic: ClassVar[str] = "ensemble"
+
+    runs: int
+    seed: int
+    until: float | None
+    events: int
+    method: str
+    time: np.ndarray
+    totals: Mapping[str, Distribution]
+    final: Mapping[str, Distribution]
+    size: Distribution
+    duration: Distribution
+    peak: Distribution
+    peak_time: Distribution
+    places: tuple[str, ...] | None
+    scenario: Mapping[str, Any]  # the model, its values, and the file that they were read from
+    version: str  # of the kermack that did the runs
+    _about: Mapping[str, Any]
+    _labels: Mapping[str, Any]
+    _axes: Mapping[str, tuple[str, ...]]
+    _tallies: Mapping[str, Sequence[Tally]]
+    _kept: Mapping[str, np.ndarray] | None
+    _transmissions: Mapping[str, np.ndarray] | None
+    _scenario: Scenario | None = field(compare=False)
+
+    @classmethod
+    def _from_parts(
+        cls,
+        about: Mapping[str, Any],
+        labels: Mapping[str, Any],
+        axes: Mapping[str, tuple[str, ...]],
+        tallies: Mapping[str, Sequence[Tally]],
+        kept: Mapping[str, np.ndarray] | None = None,
+        transmissions: Mapping[str, np.ndarray] | None = None,
+        scenario: Scenario | None = None,
+    ) -> Ensemble:
+        about = {"version": _version(), **about}
+        whole = {name: Distribution(pair) for name, pair in tallies.items()}
+        names = list(enumerate(labels["compartment"]))
+        return cls(
+            **{k: about[k] for k in ("runs", "seed", "until", "events", "method", "scenario")},
+            time=np.asarray(labels["time"], dtype=float),
+            totals={name: whole["totals"][:, k] for k, name in names},
+            final={name: whole["final"][k] for k, name in names},
+            size=whole["size"],
+            duration=whole["duration"],
+            peak=whole["peak"],
+            peak_time=whole["peak_time"],
+            places=tuple(labels["place"]) if "place" in labels else None,
+            version=about["version"],
+            _about=about,
+            _labels=labels,
+            _axes={name: tuple(axes.get(name, ())) for name in tallies},
+            _tallies=tallies,
+            _kept=kept,
+            _transmissions=transmissions,
+            _scenario=scenario,
+        )
+
+    def __getitem__(self, name: str) -> Distribution:
+        if name not in self.totals:
+            raise unknown("compartment", str(name), self.totals)
+        return self.totals[name]
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C left fewer runs than were asked for."""
+        return bool(self.runs < self._about["requested"])
+
+    @property
+    def attack_rate(self) -> Distribution | None:
+        """The share of people ever infected. None if people are born or infected twice."""
+        people = self._about["people"]
+        return self.size._times(1 / people) if self._about["has_final_size"] else None
+
+    @property
+    def outbreaks(self) -> Outbreaks | None:
+        """None for a model without infection."""
+        if not self._about["has_infections"]:
+            return None
+        count, runs, z = self.size.major.runs, self.runs, 1.959963984540054
+        share = count / runs
+        middle = (count + z**2 / 2) / (runs + z**2)
+        half = z * math.sqrt(count * (1 - share) + z**2 / 4) / (runs + z**2)
+        return Outbreaks(
+            threshold=self._about["threshold"],
+            count=count,
+            probability=share,
+            probability_se=math.sqrt(share * (1 - share) / runs),
+            interval=(max(middle - half, 0.0), min(middle + half, 1.0)),
+            size=self.size.major,
+            attack_rate=None if self.attack_rate is None else self.attack_rate.major,
+            duration=self.duration.major,
+            peak=self.peak.major,
+            peak_time=self.peak_time.major,
+        )
+
+    @property
+    def final_by_place(self) -> Mapping[str, Distribution]:
+        """For each compartment, an entry for each of `places`."""
+        whole = self._extra("place_final", "results by place need patches or groups")
+        return {name: whole[k] for k, name in enumerate(self.totals)}
+
+    @property
+    def size_by_place(self) -> Distribution:
+        return self._extra("place_infections", "results by place need patches or groups")
+
+    @property
+    def attack_rate_by_place(self) -> Distribution | None:
+        """Infections in each place over the people who started there."""
+        size = self.size_by_place
+        if not self._about["has_final_size"] or self._about["people_by_place"] is None:
+            return None
+        people = np.array(self._about["people_by_place"], dtype=float)
+        return size._times(1 / np.where(people > 0, people, np.nan))
+
+    @property
+    def by_place(self) -> Mapping[str, Distribution]:
+        """For each compartment, times by places."""
+        whole = self._extra("place_paths", "places are followed through time only with by_place")
+        return {name: whole[:, k] for k, name in enumerate(self.totals)}
+
+    @property
+    def risk(self) -> pandas.DataFrame:
+        """On a network, each node's chance of being infected: in any run, and in a major one."""
+        import pandas
+
+        whole = self._extra("risk", "each node's risk is known only on a network")
+        axis = self._axes["risk"][0]
+        risk = np.clip(whole.mean, 0.0, 1.0)
+        columns = {"risk": risk, "se": np.sqrt(risk * (1 - risk) / self.runs)}
+        index = pandas.Index(self._labels[axis], name=axis)
+        return pandas.DataFrame(columns | {"risk_if_major": whole.major.mean}, index=index)
+
+    @property
+    def paths(self) -> Mapping[str, np.ndarray]:
+        """For each compartment, runs by times."""
+        table = self._kept_runs["totals"]
+        return {name: table[:, :, k] for k, name in enumerate(self.totals)}
+
+    @property
+    def each_run(self) -> pandas.DataFrame:
+        """The size, duration, peak and events of each run, and whether it was a major outbreak."""
+        import pandas
+
+        columns = {name: rows for name, rows in self._kept_runs.items() if rows.ndim == 1}
+        columns["major"] = columns["size"] >= self._about["first_cases"] + self._about["threshold"]
+        return pandas.DataFrame(columns).rename_axis("run")
+
+    @property
+    def transmissions(self) -> pandas.DataFrame:
+        """Who infected whom, and when, in each run."""
+        import pandas
+
+        if self._transmissions is None:
+            raise NotApplicable("transmissions were not kept", "Simulate with transmissions=True.")
+        return pandas.DataFrame(self._transmissions)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        about, notes = self._about, []
+        if self.interrupted:
+            notes.append(
+                f"Interrupted: these are the first {self.runs:,} of {about['requested']:,} runs."
+            )
+        if about["has_infections"]:
+            if going := self.runs - self.duration.runs:
+                notes.append(
+                    f"Infection was still there at the end of {going:,} of the runs. Their size "
+                    "and peak are those up to then, and they have no duration."
+                )
+            counts, edges = self.size.histogram(4096)
+            new = (edges[:-1] + edges[1:]) / 2 - about["first_cases"]
+            near = counts[(new > about["threshold"] / 1.5) & (new < about["threshold"] * 1.5)].sum()
+            if near > max(0.02 * self.runs, 1):
+                notes.append(
+                    f"Major and minor outbreaks are not clearly apart: {near / self.runs:.0%} of "
+                    "the runs end within a factor 1.5 of the threshold. Choose your own with --major."
+                )
+        return (*notes, *about["notes"])
+
+    def to_dict(self) -> dict[str, Any]:
+        def by_compartment(whole: Mapping[str, Distribution]) -> dict[str, Any]:
+            return {k: {n: getattr(d, k) for n, d in whole.items()} for k in ("mean", "sd", "se")}
+
+        bands = {name: whole.quantile(QUANTILES) for name, whole in self.totals.items()}
+        quantiles = {f"{q:g}": {n: b[k] for n, b in bands.items()} for k, q in enumerate(QUANTILES)}
+        has_infections = self._about["has_infections"]
+        data = {
+            "runs": self.runs,
+            "seed": self.seed,
+            "until": self.until,
+            "interrupted": self.interrupted,
+            "method": self.method,
+            "events": self.events,
+            "final": by_compartment(self.final),
+            "outbreaks": self.outbreaks,
+            **{
+                name: getattr(self, name) if has_infections else None
+                for name in ("size", "attack_rate", "duration", "peak", "peak_time")
+            },
+            "time": self.time,
+            "totals": by_compartment(self.totals) | {"quantiles": quantiles},
+            "places": self.places,
+            "by_place": None,
+            "version": self.version,
+            "notes": self.notes,
+        }
+        if "place_final" in self._tallies:
+            rates, paths = self.attack_rate_by_place, self._tallies.get("place_paths")
+            data["by_place"] = {
+                "final": by_compartment(self.final_by_place),
+                "size": self.size_by_place,
+                "attack_rate": rates,
+                "attack_rate_if_major": None if rates is None else rates.major,
+                "totals": by_compartment(self.by_place)
+                if paths and paths[0].mean.size <= _MOST_LISTED
+                else None,
+            }
+        return plain(data)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each time, and for each compartment its mean, sd, se and quantiles."""
+        import pandas
+
+        columns = {}
+        for name, whole in self.totals.items():
+            columns |= {(name, key): getattr(whole, key) for key in ("mean", "sd", "se")}
+            bands = zip(QUANTILES, whole.quantile(QUANTILES), strict=True)
+            columns |= {(name, f"q{100 * q:g}"): band for q, band in bands}
+        return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """Means, spreads and quantiles for all, major and minor runs, and any paths."""
+        from kermack.simulation.netcdf import summary
+
+        return summary(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF (.nc) or CSV (.csv) file that `load_ensemble` reads."""
+        from kermack.simulation.storage import save
+
+        save(self, path)
+
+    def _extra(self, name: str, otherwise: str) -> Distribution:
+        if name not in self._tallies:
+            raise NotApplicable(otherwise)
+        return Distribution(self._tallies[name])
+
+    @property
+    def _kept_runs(self) -> Mapping[str, np.ndarray]:
+        if self._kept is None:
+            raise NotApplicable("single runs were not kept", "Simulate with paths=True.")
+        return self._kept
+
+
+def _version() -> str:
+    from importlib import import_module
+
+    return str(import_module("kermack").__version__)

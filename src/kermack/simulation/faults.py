@@ -1,0 +1,51 @@
+"""Why a run failed, in the user's terms."""
+
+from __future__ import annotations
+
+from kermack.errors import InputError, NotApplicable
+from kermack.system import process as codes
+from kermack.system.process import Process
+
+GIVE_AN_END = "Give an end time with --until, or ask persistence how long infection lasts."
+
+
+def fault(process: Process, status: int, culprit: int, t: float, budget: int) -> InputError:
+    model, when = process.model, f"at t = {t:.6g}"
+    if status == codes.ENDLESS:
+        return NotApplicable(
+            f"infection has not died out after {budget:,} events, {when}: the run would not end "
+            "in any useful time",
+            GIVE_AN_END,
+        )
+    if status == codes.OVERFLOW or (status == codes.UNBOUNDED_RATE and culprit < 0):
+        return NotApplicable(
+            f"a compartment grows past {codes.MOST_PEOPLE:.0e}, the most that can be counted",
+            "Simulate up to an earlier time, or limit its growth.",
+        )
+    if status == codes.BAD_ASSIGNMENT:
+        return InputError(
+            f"{when} the event '{model.events[culprit].name}' gives a compartment a value that is "
+            "negative or not finite",
+            "Keep its assignment in range, for example with max(0, ...).",
+        )
+    flow = model.flows[culprit]
+    if status == codes.BELOW_ZERO:
+        source = flow.source or "its source"
+        return InputError(
+            f"{when} the flow {flow.arrow} would take a compartment below zero",
+            f"Its rate, {flow.rate}, has to be 0 when there is nobody left to take. Multiply it "
+            f"by {source}, or by a condition such as ({source} > 0).",
+            flow.place,
+        )
+    if status == codes.NEGATIVE_RATE:
+        return InputError(
+            f"{when} the rate of {flow.arrow}, {flow.rate}, is negative",
+            "Write it as two flows, one each way, or keep it in range with max(0, ...).",
+            flow.place,
+        )
+    return InputError(
+        f"{when} the rate of {flow.arrow}, {flow.rate}, is undefined or too large to simulate",
+        "Look for a division by a compartment that has emptied, or for a root or logarithm of a "
+        "negative number.",
+        flow.place,
+    )

@@ -1,0 +1,237 @@
+"""An ensemble of exact stochastic runs."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kermack.errors import InputError, NotApplicable
+from kermack.model.model import Model
+from kermack.scenario import Scenario, as_scenario
+from kermack.simulation import ending
+from kermack.simulation.ensemble import Ensemble
+from kermack.simulation.parallel import distribute, worker_count
+from kermack.simulation.progress import progress_bar
+from kermack.simulation.provenance import provenance
+from kermack.simulation.runs import Collector, Job, run_batch
+from kermack.system.process import Process, Request, first_cases, hosts, new_batch
+
+MAX_RUNS = 10**12
+MAX_SUMMARY_VALUES = 1_000_000
+MAX_RUN_BYTES = 2**30
+MAX_KEPT_BYTES = 2**32
+_LOCAL_SECONDS, _REMOTE_SECONDS = 0.05, 0.25
+
+
+def simulate(
+    subject: Scenario | Model,
+    until: float | None = None,
+    *,
+    runs: int = 100,
+    seed: int | None = None,
+    points: int = 101,
+    times: Sequence[float] | np.ndarray | None = None,
+    major: int | None = None,
+    paths: bool = False,
+    by_place: bool = False,
+    transmissions: bool = False,
+    annealed: bool = False,
+    leap: float | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Simulate the Markov chain `runs` times, up to `until` or until infection dies out.
+
+    The state is summed up at `points` equally spaced times, or at `times`. A run is a major
+    outbreak if it has at least `major` new infections; by default that is n^(2/3) for n people.
+    `paths` keeps each run, and `by_place` follows each patch or group through time. On a network,
+    `transmissions` keeps who infected whom, and `annealed` draws partners afresh at each contact.
+    `leap` is the tolerance of tau-leaping, such as 0.03; without it runs are exact.
+
+    The work goes to `workers` threads, or to any `concurrent.futures` executor or Dask client. A
+    seed gives the same ensemble wherever it runs. Ctrl-C returns the runs that are finished.
+    """
+    scenario = as_scenario(subject)
+    runs, seed = whole(runs, "runs", 1, MAX_RUNS), checked_seed(seed)
+    count = worker_count(workers, executor)
+    end, grid = _output_times(until, points, times, len(scenario.model.compartments))
+    if leap is not None and not (isinstance(leap, numbers.Real) and 1e-4 <= float(leap) <= 0.2):
+        raise InputError("leap must be a tolerance from 0.0001 to 0.2", "A usual one is 0.03.")
+    request = Request(end, seed, bool(by_place), bool(transmissions), bool(annealed), leap or 0.0)
+    process = prepared(scenario, request)
+    people = int(hosts(scenario.model) @ process.totals)
+    threshold = max(math.ceil(people ** (2 / 3) - 1e-9), 1)
+    threshold = threshold if major is None else whole(major, "major", 1, 2**62)
+    job = Job(process, seed, grid, ending.event_budget(scenario, process, end, bool(leap)))
+    _check_size(job, runs if paths else 0)
+
+    if executor is None or end == math.inf:
+        process.run(*new_batch(process, seed, range(0), grid))  # compile where Ctrl-C is heard
+    if end == math.inf:
+        job = replace(job, times=grid * _horizon(scenario, job, runs))
+    cases = int(first_cases(scenario.model) @ process.totals)
+    with progress_bar(runs, "Simulating", progress) as advance:
+        found = Collector(
+            job,
+            runs,
+            major_size=cases + threshold,
+            keep=bool(paths),
+            workers=count,
+            seconds=_LOCAL_SECONDS if executor is None else _REMOTE_SECONDS,
+            advance=advance,
+        )
+        where = {"workers": workers, "executor": executor, "threads": True}
+        distribute(run_batch, job, found.batches(), found.collect, **where)
+    found.finish()
+    if not found.count:
+        raise KeyboardInterrupt
+    facts = {"requested": runs, "people": people, "first_cases": cases, "threshold": threshold}
+    return _ensemble(scenario, job, found, facts)
+
+
+def prepared(scenario: Scenario, request: Request) -> Process:
+    """The scenario's process, ready to run."""
+    process = scenario.population._process(scenario._setting)
+    for asked, able, what in (
+        (request.by_place, process.places is not None, "by_place needs patches or groups"),
+        (request.transmissions, process.can_trace, "transmissions are traced only on networks"),
+        (request.annealed, process.can_anneal, "annealed applies only to networks"),
+        (request.leap, process.can_leap, "leap needs well-mixed people, patches or groups"),
+    ):
+        if asked and not able:
+            kind = scenario.population.kind
+            raise NotApplicable(f"{what}, and this population is {kind}", "Leave the option out.")
+    process.prepare(request)
+    return process
+
+
+def whole(value: Any, name: str, least: int, most: int) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and value == int(value)):
+        raise InputError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}")
+    return int(value)
+
+
+def checked_seed(seed: int | None) -> int:
+    return secrets.randbits(32) if seed is None else whole(seed, "seed", 0, 2**64 - 1)
+
+
+def _output_times(until: Any, points: Any, times: Any, width: int) -> tuple[float, np.ndarray]:
+    """The end and the output times. Without an end, the times are shares of the horizon."""
+    if until is not None and not (isinstance(until, numbers.Real) and 0 < float(until) < 1e100):
+        raise InputError(
+            f"the end time must be a number above 0, not {until!r}",
+            "Without one, runs go on until infection dies out.",
+        )
+    most = MAX_SUMMARY_VALUES // width
+    if times is None:
+        grid = np.linspace(0.0, until or 1.0, whole(points, "points", 2, most))
+        return float(until or math.inf), grid
+    try:
+        grid = np.array(times, dtype=float)
+    except (TypeError, ValueError):
+        grid = np.empty(0)
+    is_sound = grid.ndim == 1 and 0 < len(grid) <= most and np.all(np.diff(grid) > 0)
+    if not (is_sound and grid[0] >= 0 and 0 < grid[-1] <= (until or 1e100)):
+        raise InputError(
+            f"times must be at most {most:,} rising numbers, from 0 up to the end time",
+            "Or give until and points.",
+        )
+    return float(until or grid[-1]), grid
+
+
+def _check_size(job: Job, kept: int) -> None:
+    if job.bytes_per_run > MAX_RUN_BYTES:
+        raise InputError(
+            f"one run's output would take {job.bytes_per_run / 1e9:.1f} GB",
+            "Ask for fewer points.",
+        )
+    bytes_kept = kept * 8 * (len(job.times) * len(job.process.totals) + 5)
+    bytes_kept = kept * job.bytes_per_run if job.process.request.by_place else bytes_kept
+    if bytes_kept > MAX_KEPT_BYTES:
+        raise InputError(
+            f"the paths would take {bytes_kept / 1e9:,.1f} GB, above the limit of "
+            f"{MAX_KEPT_BYTES / 1e9:.1f}",
+            "Keep fewer runs or points. With the same seed, the first runs are the same.",
+        )
+
+
+def _horizon(scenario: Scenario, job: Job, runs: int) -> float:
+    found: list[float] = []
+    if not distribute(
+        lambda _, task, stop: ending.horizon(scenario, job, runs, stop),
+        None,
+        [0],
+        lambda _, horizon: found.append(horizon),
+        workers=1,
+        threads=True,
+    ):
+        raise KeyboardInterrupt
+    return found[0]
+
+
+def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, int]) -> Ensemble:
+    model, process = scenario.model, job.process
+    until = process.request.until
+    by_place = process.people_by_place() if process.places is not None else None
+    about = {
+        **facts,
+        "runs": found.count,
+        "seed": job.seed,
+        "until": None if until == math.inf else until,
+        "events": found.events,
+        "method": process.method,
+        "infected": list(model.roles.infected),
+        "has_infections": bool(model.roles.infections),
+        "has_final_size": bool(model.cohort.compartments and facts["people"]),
+        "place_kind": process.place_kind,
+        "people_by_place": None if by_place is None else (hosts(model) @ by_place).tolist(),
+        "notes": [*scenario._notes, *process.notes, *_notes(scenario, until)],
+        "scenario": provenance(scenario),
+    }
+    labels: dict[str, Any] = {"time": job.times, "compartment": model.compartments}
+    axes = {"totals": ("time", "compartment"), "final": ("compartment",)}
+    for name, extra in process.extras().items():
+        axes[name] = tuple(extra.axes)
+        labels |= {axis: names for axis, names in extra.axes.items() if names is not None}
+    transmissions = None
+    if process.request.transmissions:
+        tables = found.transmissions
+        lengths = [len(next(iter(table.values()))) for table in tables]
+        transmissions = {"run": np.repeat(np.arange(len(tables)), lengths), **_joined(tables)}
+    kept = _joined(found.kept) if found.kept else None
+    return Ensemble._from_parts(about, labels, axes, found.tallies, kept, transmissions, scenario)
+
+
+def _joined(tables: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def _notes(scenario: Scenario, until: float) -> list[str]:
+    model, notes = scenario.model, []
+    infected = set(model.roles.infected)
+    others = [
+        flow
+        for index, flow in enumerate(model.flows)
+        if index not in model.roles.infections and flow.source not in infected
+        if not infected & set(flow.gains)
+    ]
+    if until == math.inf and others:
+        notes.append(
+            f"Each run is held as it was when infection died out, although {others[0].arrow} "
+            "would go on. Give an end time to follow it further."
+        )
+    if any(name in model.compartments for e in model.events for name, _ in e.assignments):
+        notes.append(
+            "Where an event gives a fraction of a person, it is rounded at random, keeping the mean."
+        )
+    if model.roles.infections and not model.cohort.compartments:
+        notes.append(f"There is no attack rate, because {' and '.join(model.cohort.left_out[:2])}.")
+    return notes

@@ -140,24 +140,25 @@ def invasion(
     system: HouseholdSystem,
     t: float,
     states: States,
-    free: np.ndarray,
+    x: np.ndarray,
     totals: np.ndarray,
     local: np.ndarray,
 ) -> Invasion:
-    """Into the households in `free`, which has no cases. `local` has their edges' own rates."""
+    """Into the households `x`, whose edges have the rates `local` without the outside.
+
+    Where there are cases already, a new one meets the household as it will be after theirs.
+    """
     rules, outside = states.rules, system.rates(t).outside
     catching = rules.infected[rules.partner]
     others = outside @ (system.transmission.exposure(totals) * ~catching)
-    first = np.flatnonzero(
-        (states.cases[states.origin] == 0) & (states.cases[states.destination] > 0)
-    )
     seeds = np.zeros((states.size, int(catching.sum())))
-    at_risk = free[states.origin[first]] * states.movers[first]
-    np.add.at(
-        seeds,
-        states.destination[first],
-        at_risk[:, None] * outside[:, catching][states.move[first]],
-    )
+    entering = rules.infected[rules.target] & ~rules.infected[rules.source]
+    for move in np.flatnonzero(entering).tolist():
+        edges = states.edges_of(move)
+        at_risk = np.bincount(states.cleared, x * states.counts[:, rules.source[move]], states.size)
+        seeds[states.destination[edges]] += np.outer(
+            at_risk[states.origin[edges]], outside[move, catching]
+        )
     partners = states.counts[states.infected[:, None], rules.partner[catching]]
     exposure = (partners * system.transmission.per_partner(totals)[catching]).T
     rates = local + states.movers * others[states.move]

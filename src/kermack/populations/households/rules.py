@@ -238,7 +238,8 @@ def _notes(model: Model, rules: list[Rule], replaced: bool) -> tuple[str, ...]:
     groups = model.roles.populations
     for group in groups:
         own = [rule for rule in contacts if rule.source in group]
-        if own and not any(rule.partner in group for rule in own):
+        infectious = any(rule.partner in group for rule in contacts)
+        if own and infectious and not any(rule.partner in group for rule in own):
             raise NotApplicable(
                 f"households cannot carry {listing(group)}: they are infected only by another "
                 "population, as hosts and vectors are",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -67,7 +68,7 @@ def _settling_time(system: HouseholdSystem, tolerance: float) -> tuple[float, st
     raise KermackError("the course does not come within the tolerance of any equilibrium")
 
 
-def _crossing(excess: object, step: Step) -> float:
+def _crossing(excess: Callable[..., float], step: Step) -> float:
     from scipy.optimize import brentq
 
     try:
@@ -88,7 +89,6 @@ def _stays_free(system: HouseholdSystem, step: Step) -> bool:
         return not system.rhs(step.end, x)[system.infected].any()
     pools = [x]
     if not has_lasting_immunity(system):
-        pools.append(np.bincount(system.states.cleared, x, system.size))
-        pools[1] = system.settled(step.end, pools[1])
+        pools.append(system.settled(step.end, np.bincount(system.states.cleared, x, system.size)))
     outlooks = [system.next_generation(step.end, pool) for pool in pools]
     return all(early.v_is_m_matrix and early.radius <= 1 for early in outlooks)

@@ -98,12 +98,10 @@ class HouseholdSystem(System):
         return self.next_generation(t, x).f
 
     def next_generation(self, t: float, x: np.ndarray) -> invasion.Invasion:
-        """Where `x` has cases, a household is met as it will be when they have recovered."""
         is_disease_free = x is self._settled.get(t)
         if is_disease_free and t in self._invasions:
             return self._invasions[t]
-        free = np.bincount(self.states.cleared, x, self.size)
-        found = invasion.invasion(self, t, self.states, free, self.totals(x), self.local(t))
+        found = invasion.invasion(self, t, self.states, x, self.totals(x), self.local(t))
         if is_disease_free:
             self._invasions[t] = found
         return found

@@ -4,7 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test lint bench
 
 demo: .venv/.installed
-	$(BIN)/kermack analyze measles
+	mkdir -p demo
+	$(BIN)/kermack analyze measles --report demo/measles.html
 
 test: lint
 	$(BIN)/pytest -q -n auto

@@ -142,3 +142,10 @@ def test_no_final_size_where_people_come_back(name, reason):
 def test_saturating_forces_keep_their_digits_when_cases_are_few(force):
     scenario = sir(2, f"S -> I : ({force})*S\nI -> R : I", S=1, I=1e-30)
     assert km.solve(scenario, 5)["I"][-1] == pytest.approx(1e-30 * math.exp(5), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("relapse", [0, 2e-4, 1])
+def test_an_infection_that_never_ends_reaches_everyone(relapse):
+    model = km.Model("S -> I : 2*S*I\nI -> R : I\nR -> I : k*R", {"k": relapse})
+    result = km.final_size(km.Scenario(model, initial={"S": 0.99, "I": 0.01}))
+    assert result.attack_rate_limit == pytest.approx(1 if relapse else limit(2))

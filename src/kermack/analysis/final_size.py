@@ -56,7 +56,8 @@ def final_size(subject: Scenario | Model) -> FinalSize:
         raise NotApplicable("a final size does not apply to no people", "Give initial values.")
     watch = PeakWatch(system)
     infected = start[system.indices(model.cohort.cases)].sum(axis=0)
-    infected = infected + _infections(system, system.initial, watch)
+    integrated, known = _infections(system, system.initial, watch), system.infections_to_come()
+    infected = infected + (integrated if known is None else known)
 
     notes = []
     if model.cohort.left_out:
@@ -164,7 +165,7 @@ def _cannot_resume(system: System, t: float, x: np.ndarray, total: float) -> boo
     # A strain that is present and able to grow would come back, however few it has.
     present = x[system.infected] > 0
     growth = (matrices.f - matrices.v).dense()[np.ix_(present, present)]
-    return not growth.size or np.linalg.eigvals(growth).real.max() * t <= 1e-9
+    return not growth.size or np.linalg.eigvals(growth).real.max() <= 1e-12 * np.abs(growth).max()
 
 
 def _after_last_switch(system: System) -> float:

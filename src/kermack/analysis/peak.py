@@ -94,8 +94,15 @@ def first_wave(system: System) -> Peak | None:
     watch = PeakWatch(system)
     if system.model.depends_on_time or not watch.sizes[0]:
         return None
+    mark_time, mark = 0.0, system.initial
     for count, step in enumerate(integrate(system, system.initial, 0.0, 1e12, rtol=1e-9)):
         watch.see(step)
+        if step.end > 1.5 * mark_time:
+            moved = np.abs(step.state - mark)
+            moved[system.tallies] = 0.0
+            if count > 20 and moved.sum() < 1e-6 * np.abs(step.state[system.infected]).sum():
+                break  # at rest
+            mark_time, mark = step.end, step.state
         over = watch.passed[0] and 0 < 2 * watch.times[0] < step.end
         if over or watch.now[0] < 1e-9 * watch.sizes[0] or count > 3_000 or watch.now[0] > 1e100:
             break

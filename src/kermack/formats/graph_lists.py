@@ -14,7 +14,7 @@ from kermack.formats.graph import BOTH_WAYS, Graph, check_weights
 from kermack.formats.graph_choices import Choices, as_labels
 from kermack.formats.reference import FileReference
 from kermack.formats.table import Table, read_table
-from kermack.formats.tables import Square, _link_columns, read_links
+from kermack.formats.tables import Square, link_columns, read_links
 
 _ROWS_TO_JUDGE_BY = 2_000
 _TIME_WORDS = ("t", "time", "date", "datetime", "timestamp")
@@ -126,7 +126,7 @@ def _checked_columns(
     table: Table, choices: Choices
 ) -> tuple[tuple[int, int, int | None], list[str]]:
     """The columns of source, target and weight, and a note on those that are left over."""
-    start, end, weight = _link_columns(table, choices.weight is not None)
+    start, end, weight = link_columns(table, choices.weight is not None)
     if weight in (start, end):
         raise table.ambiguous(("source", "target", "weight"), "a column is chosen twice")
     guessed = choices.source is None and choices.target is None and not _konect_kind(table)

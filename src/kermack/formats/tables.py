@@ -121,7 +121,7 @@ def read_links(
             "Give a row and a column for each.",
             Place(table.name),
         )
-    start, end, weight = _link_columns(table, weighted)
+    start, end, weight = link_columns(table, weighted)
     weights = None if weight is None else table.numbers(weight)
     return Links(table.ids(start), table.ids(end), weights, table)
 
@@ -190,7 +190,7 @@ def _matrix(table: Table, ids: list[str] | None, columns: list[int]) -> Square:
     return Square(ids, table.numbers(*columns).reshape(len(columns), -1), table)
 
 
-def _link_columns(table: Table, weighted: bool) -> tuple[int, int, int | None]:
+def link_columns(table: Table, weighted: bool) -> tuple[int, int, int | None]:
     keys = ("source", "target", "weight")
     start, end, weight = (table.chosen(key) for key in keys)
     if len(table.columns) < 2 + weighted:
@@ -234,7 +234,9 @@ def _ends(table: Table, open_: list[int], needs_weight: bool) -> tuple[int | Non
     values = [k for k in table.headed(VALUE_WORDS) if k in open_]
     if len(open_) == 3 and len(values) == 1 and not table.headed(("time", "t", "date")):
         open_ = [k for k in open_ if k != values[0]]
-    # Three bare columns may be `t i j`, so position decides only where a weight is needed.
-    if len(open_) == 2 or is_konect or (needs_weight and len(open_) == 3):
+    # Three bare columns may be `t i j`, unless a weight is needed or only the third has fractions.
+    fractions = [any(re.search(r"[.,]\d*[1-9]", c) for c in table.columns[k][:1000]) for k in open_]
+    has_weight = (needs_weight and len(open_) == 3) or fractions == [False, False, True]
+    if len(open_) == 2 or is_konect or has_weight:
         return open_[0], open_[1]
     return None, None

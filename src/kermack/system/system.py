@@ -206,6 +206,10 @@ class System(ABC):
         """People ever infected, by place, as the first cases vanish; None for the general route."""
         return None
 
+    def infections_to_come(self) -> np.ndarray | None:
+        """New infections from the initial state, by place; None for the general route."""
+        return None
+
     def branching(self, t: float) -> Branching:
         """The early spread from the initial cases."""
         raise NotApplicable("this population has no branching process", "Use simulate.")

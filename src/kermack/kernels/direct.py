@@ -50,13 +50,14 @@ _SOURCES = {
 
 # The channel is chosen without a branch, which would be mispredicted about every other event.
 _TEMPLATE = """
-def run(seed, first, outputs, until, budget, stop, start, steps, paths, ends, table):
+def run(seed, first, outputs, until, budget, stop, starts, start, steps, paths, ends, table):
     rng = generator()
     is_open = until == inf
     for row in range(len(ends)):
         if is_set(stop):
             return
         start_stream(rng, seed, first + row)
+        which = row % len(starts)
         {load}
         t = limit = peak_time = duration = 0.0
         peak = infected
@@ -149,18 +150,16 @@ class Direct:
         for _, rate in parts:
             assembler.add(rate)
         memory = assembler.tables(layout.places)[2]
-        counts = range(len(layout.counts))
-        memory[:, counts] = np.array([layout.assembler.constants[slot] for slot in counts]).T
 
         # What a channel adds to the infected, to the infections in each place, and to each count.
         steps, infected = channels.steps.toarray(), np.tile(layout.infected, layout.places)
         infections = np.eye(layout.places)[channels.target]
         infections *= np.array([kinds[k].infects for k in channels.kind])[:, None]
         self._steps = np.ascontiguousarray(np.column_stack([steps @ infected, infections, steps]))
-        self._start = np.r_[memory[:, counts].ravel() @ infected, channels.weight, memory.ravel()]
+        self._start = np.r_[channels.weight, memory.ravel()]
         self._source = _source(layout, assembler, memory, self._steps, self._table is not None)
 
-    def run(self, batch: Batch, extras: Any) -> None:
+    def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         runs, places, compartments = len(batch.status), self._shape[0], self._compartments
         size = places * compartments
         paths = batch.paths
@@ -170,7 +169,7 @@ class Direct:
         outputs = np.r_[batch.times, inf]
         _compiled(self._source)(
             *(batch.seed, batch.first, outputs, batch.until, batch.budget, batch.stop),
-            *(self._start, self._steps, paths, ends, self._table),
+            *(starts, self._start, self._steps, paths, ends, self._table),
         )
         status, culprit, end, events, peak, peak_time, duration = ends.T[: len(_ENDS) + 1]
         ends = np.minimum(ends, 2.0**62)
@@ -209,13 +208,14 @@ def _source(
     counts = [f"x{p}_{slot}" for p in places for slot in range(len(layout.counts))]
     columns = ["infected", *[f"infections{p}" for p in places], *counts]
     people = [f"x{p}_{slot}" for slot in range(layout.compartments) for p in places]
-    given = [*range(len(layout.counts)), *assembler.constants]
+    sick = [f"x{p}_{slot}" for p in places for slot in np.flatnonzero(layout.infected)]
 
-    load = ["infected = start[0]", *[f"infections{p} = 0.0" for p in places]]
+    load = [f"{name} = starts[which, {name[1:].replace('_', ', ')}]" for name in counts]
+    load += [f"infected = {' + '.join(sick) or '0.0'}", *[f"infections{p} = 0.0" for p in places]]
     load += [
-        f"x{p}_{slot} = start[{1 + len(steps) + p * memory.shape[1] + slot}]"
+        f"x{p}_{slot} = start[{len(steps) + p * memory.shape[1] + slot}]"
         for p in places
-        for slot in given
+        for slot in assembler.constants
     ]
     falling = [name for name, column in zip(columns, steps.T, strict=True) if column.min() < 0]
     ends = [*_ENDS, "duration if infected == 0.0 else nan", *columns[1 : 1 + len(places)], *people]
@@ -265,7 +265,7 @@ def _rates(layout: Layout, assembler: Assembler, memory: np.ndarray, is_timed: b
             check = f"if not 0.0 <= {rate} < inf: status, culprit = {fault}, {j}; break"
             lines[check] = None
         if layout.kinds[kind].links is not None:
-            rate += f"*start[{1 + j}]"
+            rate += f"*start[{j}]"
         if is_timed:
             rate += f"*table.upper[piece, {j}]"
         lines[f"sum{j} = sum{j - 1} + {rate}" if j else f"sum0 = {rate}"] = None

@@ -84,7 +84,9 @@ class Layout:
         terms: Sequence[Term],
         sums: Mapping[Expr, Sum],
         migration: Mapping[str, Any],
+        shifts: np.ndarray,
     ) -> None:
+        """Each row of `shifts` is a change that may be made to `initial` before a run."""
         self.model, self.values = model, dict(values)
         self.compartments, self.places = initial.shape
         links = {name: _positive(matrix, diagonal=False) for name, matrix in migration.items()}
@@ -99,7 +101,8 @@ class Layout:
             symbol = sympy.Symbol(f"total {len(replaced)}")
             row = np.array([state in total for state in model.states], dtype=np.int64)
             moves = any(sympy.Symbol(name) in total for name in links)
-            if moves or (flow_steps @ row).any() or not (row @ initial).all():
+            is_kept = not (moves or (flow_steps @ row).any() or (shifts @ row).any())
+            if not is_kept or not (row @ initial).all():
                 self.counts.append(symbol)
                 members.append(sparse.csr_array(row[None]))
             else:
@@ -136,9 +139,15 @@ class Layout:
         settable = [sympy.Symbol(name) for name in values if name in targets]
         self.assembler = Assembler([*self.counts, TIME, *self.sums, *settable], self.values)
         self.assembler.constants |= {self.assembler.slots[s]: values[s.name] for s in settable}
-        self.assembler.constants |= dict(enumerate(self.members @ initial))
+        self.people = initial.sum(axis=0)
         for expression in [k.rate for k in self.kinds] + [s.expression for s in self.sums.values()]:
             self.assembler.add(expression)
+
+    def starts(self, people: np.ndarray) -> np.ndarray:
+        """From runs by compartments by places, runs by places by counts."""
+        flat = self.members @ people.transpose(1, 0, 2).reshape(self.compartments, -1)
+        counts = flat.reshape(len(self.counts), len(people), self.places).transpose(1, 2, 0)
+        return np.ascontiguousarray(counts, dtype=float)
 
     def _by_place(self, values: np.ndarray) -> Any:
         return float(values[0]) if self.places == 1 else values.astype(float)

@@ -26,6 +26,7 @@ from kermack.kernels.tables import (
     Places,
     Rows,
     Tables,
+    begin_run,
     infected_in,
     listed,
     places_of,
@@ -97,7 +98,7 @@ class Rejection:
             feeds=stacked([part.matrix.T for part in layout.sums.values()]),
         )
 
-    def run(self, batch: Batch, extras: Any) -> None:
+    def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         tables = self._tables
         channels, summands = tables.kinds * tables.places, tables.sums * tables.places
         state = State(
@@ -110,19 +111,24 @@ class Rejection:
             is_stale=np.zeros(channels + summands, dtype=np.bool_),
             cells=np.zeros(len(tables.agenda.time)),
         )
-        _runs(batch, places_of(extras), tables, self._wiring, state, new_urn(channels))
+        _runs(batch, places_of(extras), tables, self._wiring, starts, state, new_urn(channels))
 
 
 @kernel
 def _runs(
-    batch: Batch, places: Places, tables: Tables, wiring: Wiring, state: State, urn: Urn
+    batch: Batch,
+    places: Places,
+    tables: Tables,
+    wiring: Wiring,
+    starts: np.ndarray,
+    state: State,
+    urn: Urn,
 ) -> None:
     rng = generator()
     memory = state.memory
     for row in range(len(batch.status)):
         start_stream(rng, batch.seed, batch.first + row)
-        for index in range(len(memory)):
-            memory[index] = tables.memory[index]
+        begin_run(tables, starts, row, memory)
         t = peak_time = duration = total = limit = 0.0
         slot = events = infections = step = pause = 0
         infected = peak = infected_in(tables, memory)

@@ -33,7 +33,7 @@ class Tables(NamedTuple):
     counts: int
     kinds: int
     sums: int
-    memory: np.ndarray  # at the start
+    memory: np.ndarray  # the constants
     code: np.ndarray
     programs: np.ndarray
     infected: np.ndarray  # by count
@@ -58,7 +58,6 @@ def tables_of(layout: Layout, until: float) -> Tables:
     assembler, counts, kinds = layout.assembler, len(layout.counts), layout.kinds
     steps, times = agenda(layout.model, layout.values, assembler, until)
     code, programs, memory = assembler.tables(layout.places)
-    people = memory[:, : layout.compartments].sum(axis=1)
     sums = range(counts + 1, counts + 1 + len(layout.sums))
     return Tables(
         places=layout.places,
@@ -75,7 +74,7 @@ def tables_of(layout: Layout, until: float) -> Tables:
         infects=np.array([kind.infects for kind in kinds], dtype=np.int64),
         among=np.array([kind.among for kind in kinds], dtype=np.int64),
         sums_read=listed([s - sums.start for s in reads if s in sums] for reads in assembler.reads),
-        terms=stacked([part.matrix for part in layout.sums.values()], people),
+        terms=stacked([part.matrix for part in layout.sums.values()], layout.people),
         edges=np.unique(np.r_[cut(layout.curves, layout.values, until)[:-1], times, np.inf]),
         agenda=steps,
     )
@@ -129,6 +128,16 @@ def rate_of(tables: Tables, memory: np.ndarray, kind: int, place: int, t: float)
             tables.code, tables.programs, program, tables.terms, row, memory, tables.slots
         )
     return compute(tables.code, tables.programs, kind, memory, base)
+
+
+@inline
+def begin_run(tables: Tables, starts: np.ndarray, row: int, memory: np.ndarray) -> None:
+    """`starts` is runs by places by counts. A single one serves all runs."""
+    for index in range(len(memory)):
+        memory[index] = tables.memory[index]
+    for place in range(tables.places):
+        for count in range(tables.counts):
+            memory[place * tables.slots + count] = starts[row % len(starts), place, count]
 
 
 @inline

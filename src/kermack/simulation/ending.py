@@ -43,7 +43,7 @@ def event_budget(scenario: Scenario, process: Process, until: float, leaps: bool
             "Give an end time with --until.",
             flow.place,
         )
-    if _burns_out(model):
+    if burns_out(model):
         return min(10**9 + 10**4 * people, NO_BUDGET)
     if people > _LARGE and _can_spread(scenario):
         raise NotApplicable(
@@ -86,7 +86,7 @@ def horizon(scenario: Scenario, job: Job, runs: int, stop: np.ndarray) -> float:
     return float(f"{math.ceil((last or 1.0) * 1.02 / unit) * unit:.3g}")
 
 
-def _burns_out(model: Model) -> bool:
+def burns_out(model: Model) -> bool:
     """Whether nobody is born, infected twice or relapses."""
     moves = graph((flow.source, flow.target) for flow in model.flows)
     relapses = any(name in reachable(moves.get(name, ()), moves) for name in model.roles.infected)
@@ -101,7 +101,7 @@ def _can_spread(scenario: Scenario) -> bool:
     return False
 
 
-def _course(scenario: Scenario, until: float, most: int) -> Iterator[tuple[float, np.ndarray]]:
+def course(scenario: Scenario, until: float, most: int) -> Iterator[tuple[float, np.ndarray]]:
     """Times and totals along the first steps of a rough deterministic solution."""
     from kermack.system.integrate import integrate
 
@@ -122,7 +122,7 @@ def _refuse_runaway(scenario: Scenario, until: float, most: float) -> None:
         return
     reached = None
     with suppress(KermackError), np.errstate(all="ignore"):
-        reached = next((t for t, x in _course(scenario, until, 1000) if x.sum() > most), None)
+        reached = next((t for t, x in course(scenario, until, 1000) if x.sum() > most), None)
     if reached is not None:
         raise NotApplicable(
             f"the population grows past {most:.0e} by about t = {reached:.3g}, so a run would not "
@@ -135,7 +135,7 @@ def _deterministic_end(scenario: Scenario) -> float | None:
     """When a hundredth of a case is left after a real epidemic."""
     with suppress(KermackError):
         infected, peak = scenario._system.infected_compartments, 0.0
-        for t, totals in _course(scenario, 1e12, 2000):
+        for t, totals in course(scenario, 1e12, 2000):
             peak = max(peak, cases := totals[infected].sum())
             if cases < 0.01:
                 return t if peak > 1000 else None

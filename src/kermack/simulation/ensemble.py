@@ -235,7 +235,7 @@ class Ensemble(Result):
             if near > max(0.02 * self.runs, 1):
                 notes.append(
                     f"Major and minor outbreaks are not clearly apart: {near / self.runs:.0%} of "
-                    "the runs end within a factor 1.5 of the threshold. Choose your own with --major."
+                    "the runs end within a factor 1.5 of the threshold. Set another with --major."
                 )
         return (*notes, *about["notes"])
 

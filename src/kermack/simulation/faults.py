@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from kermack.errors import InputError, NotApplicable
+from kermack.model.flows import Flow
 from kermack.system import process as codes
 from kermack.system.process import Process
 
@@ -28,7 +29,10 @@ def fault(process: Process, status: int, culprit: int, t: float, budget: int) ->
             "negative or not finite",
             "Keep its assignment in range, for example with max(0, ...).",
         )
-    flow = model.flows[culprit]
+    return flow_fault(model.flows[culprit], status, when)
+
+
+def flow_fault(flow: Flow, status: int, when: str) -> InputError:
     if status == codes.BELOW_ZERO:
         source = flow.source or "its source"
         return InputError(

@@ -60,16 +60,33 @@ def simulate(
     """
     scenario = as_scenario(subject)
     runs, seed = whole(runs, "runs", 1, MAX_RUNS), checked_seed(seed)
-    count = worker_count(workers, executor)
     end, grid = _output_times(until, points, times, len(scenario.model.compartments))
     if leap is not None and not (isinstance(leap, numbers.Real) and 1e-4 <= float(leap) <= 0.2):
         raise InputError("leap must be a tolerance from 0.0001 to 0.2", "A usual one is 0.03.")
     request = Request(end, seed, bool(by_place), bool(transmissions), bool(annealed), leap or 0.0)
-    process = prepared(scenario, request)
+    process = scenario.population._process(scenario._setting)
+    options = {"workers": workers, "executor": executor, "progress": progress}
+    return ensemble_of(scenario, process, request, grid, runs, major=major, paths=paths, **options)
+
+
+def ensemble_of(
+    scenario: Scenario,
+    process: Process,
+    request: Request,
+    grid: np.ndarray,
+    runs: int,
+    *,
+    major: int | None = None,
+    paths: bool = False,
+    workers: Any = None,
+    executor: Any = None,
+    progress: Any = None,
+) -> Ensemble:
+    count, end, seed = worker_count(workers, executor), request.until, request.seed
+    _prepare(process, request, scenario.population.kind)
     people = int(hosts(scenario.model) @ process.totals)
-    threshold = max(math.ceil(people ** (2 / 3) - 1e-9), 1)
-    threshold = threshold if major is None else whole(major, "major", 1, 2**62)
-    job = Job(process, seed, grid, ending.event_budget(scenario, process, end, bool(leap)))
+    threshold = major_threshold(people, major)
+    job = Job(process, seed, grid, ending.event_budget(scenario, process, end, bool(request.leap)))
     _check_size(job, runs if paths else 0)
 
     if executor is None or end == math.inf:
@@ -96,9 +113,7 @@ def simulate(
     return _ensemble(scenario, job, found, facts)
 
 
-def prepared(scenario: Scenario, request: Request) -> Process:
-    """The scenario's process, ready to run."""
-    process = scenario.population._process(scenario._setting)
+def _prepare(process: Process, request: Request, kind: str) -> None:
     for asked, able, what in (
         (request.by_place, process.places is not None, "by_place needs patches or groups"),
         (request.transmissions, process.can_trace, "transmissions are traced only on networks"),
@@ -106,10 +121,15 @@ def prepared(scenario: Scenario, request: Request) -> Process:
         (request.leap, process.can_leap, "leap needs well-mixed people, patches or groups"),
     ):
         if asked and not able:
-            kind = scenario.population.kind
             raise NotApplicable(f"{what}, and this population is {kind}", "Leave the option out.")
     process.prepare(request)
-    return process
+
+
+def major_threshold(people: int, given: int | None) -> int:
+    """By default n^(2/3), the scale of outbreaks at R0 = 1: minor ones stay far below it."""
+    if given is not None:
+        return whole(given, "major", 1, 2**62)
+    return max(math.ceil(people ** (2 / 3) - 1e-9), 1)
 
 
 def whole(value: Any, name: str, least: int, most: int) -> int:
@@ -230,7 +250,7 @@ def _notes(scenario: Scenario, until: float) -> list[str]:
         )
     if any(name in model.compartments for e in model.events for name, _ in e.assignments):
         notes.append(
-            "Where an event gives a fraction of a person, it is rounded at random, keeping the mean."
+            "Where an event gives a fraction of a person, it is rounded up or down at random."
         )
     if model.roles.infections and not model.cohort.compartments:
         notes.append(f"There is no attack rate, because {' and '.join(model.cohort.left_out[:2])}.")

@@ -80,8 +80,9 @@ class Chain:
     rates: Callable[[np.ndarray], np.ndarray]  # entries by states -> channels by states
     totals: Any  # sparse, compartments by entries: the people that each entry stands for
     flows: np.ndarray  # the flow of each channel, or -1
-    # The entries at a state of the System, if the linear-noise approximation applies.
-    from_system: Callable[[Any, np.ndarray], np.ndarray] | None = None
+    from_system: Callable[[Any, np.ndarray], np.ndarray]  # the entries at a state of the System
+    restarted: Callable[[np.ndarray], Process]  # the process from other entries
+    is_start_fixed: bool = True  # else `initial` is only one of the possible starts
 
 
 class Process(ABC):

@@ -1,0 +1,288 @@
+"""Tau-leaping: many events in one step, for counts too large to follow one by one.
+
+A step lets no count turn over more than the share `tolerance` of itself, and it is halved until
+the rates halfway along differ from those at its start by no more than that share. The halfway
+rates are the ones used. Channels that touch a small count fire one at a time, as in an exact run,
+so the start and the end of an outbreak keep their odds.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.layout import Layout
+from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
+from kermack.kernels.recording import fail, finish, must_stop, output_time
+from kermack.kernels.tables import (
+    Places,
+    Rows,
+    Tables,
+    begin_run,
+    infected_in,
+    places_of,
+    rate_of,
+    stacked,
+    tables_of,
+    write_outputs,
+)
+from kermack.kernels.timed_events import carry_out
+from kermack.system.process import BAD_ASSIGNMENT, BELOW_ZERO, NEGATIVE_RATE, UNBOUNDED_RATE, Batch
+
+_NEGLIGIBLE = 1e-3  # events in a step; a rate may change by this much whatever its size
+
+
+class Leaps(NamedTuple):
+    tolerance: float
+    kind: np.ndarray  # by channel, as are the next four
+    place: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+    steps: Rows  # into the memory
+    is_watched: np.ndarray  # by entry of the memory: whether it can fall, or a rate reads it
+
+
+class Leaping:
+    def __init__(self, layout: Layout, until: float, tolerance: float) -> None:
+        self._tables = tables = tables_of(layout, until)
+        channels = layout.channels
+        steps = sparse.coo_array(channels.steps)
+        entries = steps.col // tables.counts * tables.slots + steps.col % tables.counts
+        shape = (len(channels.kind), len(tables.memory))
+        is_watched = np.zeros((tables.places, tables.slots), dtype=np.bool_)
+        is_watched[:, [s for reads in layout.assembler.reads for s in reads]] = True
+        is_watched.ravel()[entries[steps.data < 0]] = True
+        self._leaps = Leaps(
+            float(tolerance),
+            *(channels.kind, channels.place, channels.target, channels.weight),
+            stacked([sparse.csr_array((steps.data, (steps.row, entries)), shape)]),
+            is_watched.ravel(),
+        )
+
+    def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
+        tables, channels = self._tables, len(self._leaps.kind)
+        _runs(
+            *(batch, places_of(extras), tables, self._leaps, starts),
+            np.zeros((5, len(tables.memory))),
+            np.zeros((3, channels)),
+            np.zeros(channels, dtype=np.bool_),
+            np.zeros(len(tables.agenda.time)),
+        )
+
+
+@kernel
+def _runs(
+    batch: Batch,
+    places: Places,
+    tables: Tables,
+    leaps: Leaps,
+    starts: np.ndarray,
+    work: np.ndarray,
+    flows: np.ndarray,
+    is_single: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    rng = generator()
+    memory, trial, now, halfway, fired = work[0], work[1], flows[0], flows[1], flows[2]
+    for row in range(len(batch.status)):
+        start_stream(rng, batch.seed, batch.first + row)
+        begin_run(tables, starts, row, memory)
+        t = peak_time = duration = 0.0
+        slot = events = infections = step = piece = peak = 0
+        infected = infected_in(tables, memory)
+        while True:
+            peak, peak_time = max(peak, infected), t if infected > peak else peak_time
+            if tables.agenda.time[step] <= t:
+                step, is_sound = carry_out(
+                    tables.agenda, step, tables.code, tables.programs,
+                    memory, cells, tables.counts, rng,
+                )  # fmt: skip
+                if not is_sound:
+                    return fail(batch, row, BAD_ASSIGNMENT, tables.agenda.event[step], t)
+            before, infected = infected, infected_in(tables, memory)
+            duration = t if before and not infected else duration
+            peak, peak_time = max(peak, infected), t if infected > peak else peak_time
+            is_over = t >= batch.until or (infected == 0 and batch.until == np.inf)
+            upto = np.inf if is_over else np.nextafter(t, np.inf)
+            slot = write_outputs(batch, places, row, slot, upto, memory, tables.slots)
+            if is_over:
+                break
+            # Leaps are cheap, so they count towards the budget, and not their events.
+            if must_stop(batch, row, batch.events[row], t):
+                return None
+            batch.events[row] += 100
+            while tables.edges[piece + 1] <= t:
+                piece += 1
+            end = min(tables.edges[piece + 1], output_time(batch, slot), batch.until)
+
+            span, is_first = 0.0, True
+            while True:
+                if is_first:
+                    rates, state, moment = now, memory, t + 4e-15 * t + 1e-300
+                else:
+                    _advance(leaps, memory, now, span / 2, is_single, trial)
+                    rates, state, moment = halfway, trial, t + min(span / 2, 1e300)
+                wrong = _rates(tables, leaps, state, moment, rates)
+                if is_first and wrong >= 0:
+                    fault = NEGATIVE_RATE if now[wrong] < 0.0 else UNBOUNDED_RATE
+                    return fail(batch, row, fault, tables.flow[leaps.kind[wrong]], t)
+                if is_first:
+                    span, is_first = min(_span(leaps, memory, now, is_single, work), end - t), False
+                    continue
+                if span > 1e-13 * t and (wrong >= 0 or not _is_steady(leaps, now, halfway, span)):
+                    span = min(span, 1e300) / 2
+                    continue
+                taken, single = _draw(now, halfway, span, is_single, fired, rng)
+                _advance(leaps, memory, fired, 1.0, is_single, trial)
+                if single >= 0 and not _fire(leaps, single, trial):
+                    if not _fire(leaps, single, memory):
+                        return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
+                    _unfire(leaps, single, memory)
+                elif _is_feasible(leaps, trial):
+                    break
+                span = taken / 2
+
+            t = end if taken >= end - t else t + taken
+            for index in range(len(memory)):
+                memory[index] = trial[index]
+            for channel in range(len(fired)):
+                count = int(fired[channel]) + (channel == single)
+                events += count
+                infections += count * tables.infects[leaps.kind[channel]]
+                if len(places.infections):
+                    new = count * tables.infects[leaps.kind[channel]]
+                    places.infections[row, leaps.target[channel]] += new
+        duration = np.nan if infected else duration
+        finish(batch, row, slot, batch.final[row], events, infections, peak, peak_time, duration)
+    return None
+
+
+@inline
+def _rates(tables: Tables, leaps: Leaps, memory: np.ndarray, t: float, rates: np.ndarray) -> int:
+    """Gives a channel whose rate is negative or not finite, or -1."""
+    whole = 0.0
+    for channel in range(len(rates)):
+        kind, place = leaps.kind[channel], leaps.place[channel]
+        if channel == 0 or kind != leaps.kind[channel - 1] or place != leaps.place[channel - 1]:
+            whole = rate_of(tables, memory, kind, place, t)
+        rate = whole * leaps.weight[channel]
+        if tables.among[kind] >= 0 and rate != 0.0:
+            count = tables.programs[tables.kinds + tables.among[kind], 2]
+            rate *= memory[leaps.target[channel] * tables.slots + count]
+            rate /= memory[place * tables.slots + tables.counts + 1 + tables.among[kind]]
+        rates[channel] = rate
+        if not 0.0 <= rate < 1e30:
+            return channel
+    return -1
+
+
+@inline
+def _span(
+    leaps: Leaps, memory: np.ndarray, rates: np.ndarray, is_single: np.ndarray, work: np.ndarray
+) -> float:
+    """Mark the channels that fire singly, and give the longest step for the others."""
+    steps, gained, lost, noise = leaps.steps, work[2], work[3], work[4]
+    for index in range(len(memory)):
+        gained[index] = lost[index] = noise[index] = 0.0
+    for channel in range(len(rates)):
+        is_single[channel] = False
+        for entry in range(steps.start[channel], steps.start[channel + 1]):
+            index = steps.index[entry]
+            is_small = memory[index] * leaps.tolerance < 3 * abs(steps.value[entry])
+            is_single[channel] |= is_small and leaps.is_watched[index]
+        for entry in range(steps.start[channel], steps.start[channel + 1]):
+            index, size = steps.index[entry], steps.value[entry] * (not is_single[channel])
+            gained[index] += max(size, 0.0) * rates[channel]
+            lost[index] += max(-size, 0.0) * rates[channel]
+            noise[index] += size * size * rates[channel]
+    span = np.inf
+    for index in range(len(memory)):
+        if noise[index] > 0.0 and leaps.is_watched[index]:
+            room = leaps.tolerance * memory[index]
+            span = min(span, room / max(gained[index], lost[index]), room * room / noise[index])
+    return span
+
+
+@inline
+def _is_steady(leaps: Leaps, now: np.ndarray, halfway: np.ndarray, span: float) -> bool:
+    for channel in range(len(now)):
+        change = abs(halfway[channel] - now[channel])
+        if (
+            change > leaps.tolerance * now[channel]
+            and change * span > _NEGLIGIBLE * leaps.tolerance
+        ):
+            return False
+    return True
+
+
+@inline
+def _draw(
+    now: np.ndarray,
+    halfway: np.ndarray,
+    span: float,
+    is_single: np.ndarray,
+    fired: np.ndarray,
+    rng: Any,
+) -> tuple[float, int]:
+    """The step, cut short at the first single event, and its channel. Rates change linearly."""
+    hazard = slope = 0.0
+    for channel in range(len(now)):
+        hazard += now[channel] * is_single[channel]
+        slope += 2 * (halfway[channel] - now[channel]) / span * is_single[channel]
+    clock = exponential(rng)
+    wait = 2 * clock / (hazard + math.sqrt(hazard * hazard + 2 * slope * clock))
+    taken, single = wait if wait < span else span, -1
+    point = uniform(rng) * (hazard + slope * taken) if wait < span else -1.0
+    for channel in range(len(now)):
+        change = 0.0 if span == np.inf else (halfway[channel] - now[channel]) * taken / span
+        fired[channel] = 0.0
+        if not is_single[channel] and now[channel] + change > 0.0:
+            fired[channel] = poisson(rng, min((now[channel] + change) * taken, 2.0**55))
+        elif point >= 0.0 and now[channel] + 2 * change > 0.0:
+            single, point = channel, point - (now[channel] + 2 * change)
+    return taken, single
+
+
+@inline
+def _advance(
+    leaps: Leaps,
+    memory: np.ndarray,
+    amounts: np.ndarray,
+    factor: float,
+    is_single: np.ndarray,
+    trial: np.ndarray,
+) -> None:
+    for index in range(len(memory)):
+        trial[index] = memory[index]
+    for channel in range(len(amounts)):
+        if amounts[channel] > 0.0 and not is_single[channel]:
+            for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
+                change = leaps.steps.value[entry] * amounts[channel] * min(factor, 1e300)
+                trial[leaps.steps.index[entry]] += change
+
+
+@inline
+def _fire(leaps: Leaps, channel: int, memory: np.ndarray) -> bool:
+    is_feasible = True
+    for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
+        memory[leaps.steps.index[entry]] += leaps.steps.value[entry]
+        is_feasible &= memory[leaps.steps.index[entry]] >= 0.0
+    return is_feasible
+
+
+@inline
+def _unfire(leaps: Leaps, channel: int, memory: np.ndarray) -> None:
+    for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
+        memory[leaps.steps.index[entry]] -= leaps.steps.value[entry]
+
+
+@inline
+def _is_feasible(leaps: Leaps, memory: np.ndarray) -> bool:
+    is_feasible = True
+    for index in leaps.steps.index:
+        is_feasible &= memory[index] >= 0.0
+    return is_feasible

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.result import plain
 from kermack.system.integrate import Step, integrate
-from kermack.system.system import System
+from kermack.system.system import Course, System
 
 
 @dataclass(frozen=True)
@@ -38,8 +39,8 @@ class PeakWatch:
         self._names = list(dict.fromkeys([*infected, *self.of]))
         identity = np.eye(len(system.compartments))
         whole = identity[system.indices(self.of)].sum(axis=0)
-        self._weights = np.vstack([whole, identity[system.indices(self._names)]])
-        self.sizes = self._weights @ system.totals(system.initial)
+        self.weights = np.vstack([whole, identity[system.indices(self._names)]])
+        self.sizes = self.weights @ system.totals(system.initial)
         self.times = np.zeros(len(self.sizes))
         self.now, self._was_rising = self.sizes.copy(), np.zeros(len(self.sizes), dtype=bool)
 
@@ -47,14 +48,14 @@ class PeakWatch:
         from scipy.optimize import brentq
 
         system = step.system
-        self.now = self._weights @ system.totals(step.state[: system.size])
+        self.now = self.weights @ system.totals(step.state[: system.size])
         near = self.now > 0.5 * self.sizes
         if not near.any() and not self._was_rising.any():
             return
 
         def slopes(t: float, x: np.ndarray) -> np.ndarray:
             inside = t + 1e-9 * ((step.start + step.end) / 2 - t)
-            return self._weights @ system.totals_change(inside, x[: system.size])
+            return self.weights @ system.totals_change(inside, x[: system.size])
 
         rising = slopes(step.end, step.state) > 0
         for row in (
@@ -66,12 +67,17 @@ class PeakWatch:
 
             if slope(step.start) > 0 > slope(step.end):
                 t = brentq(slope, step.start, step.end, xtol=1e-12 * step.end)
-                size = self._weights[row] @ system.totals(step.at(t)[: system.size])
+                size = self.weights[row] @ system.totals(step.at(t)[: system.size])
                 if size > self.sizes[row]:
                     self.sizes[row], self.times[row] = size, t
         higher = self.now > self.sizes
         self.sizes[higher], self.times[higher] = self.now[higher], step.end
         self._was_rising = rising
+
+    def take(self, course: Course) -> None:
+        """Adopt the maxima of a solution that is finished."""
+        self.sizes, self.times = course.highest, course.highest_at
+        self.now = self.weights @ course.totals[:, -1]
 
     @property
     def passed(self) -> np.ndarray:
@@ -95,7 +101,9 @@ def first_wave(system: System) -> Peak | None:
     if system.model.depends_on_time or not watch.sizes[0]:
         return None
     mark_time, mark = 0.0, system.initial
-    for count, step in enumerate(integrate(system, system.initial, 0.0, 1e12, rtol=1e-9)):
+    # Near stops keep a large system from taking the far end for stiffness.
+    stops = 2.0 ** np.arange(-4, 50) if system.size > DENSE_UP_TO else None
+    for count, step in enumerate(integrate(system, system.initial, 0.0, 2e15, checkpoints=stops)):
         watch.see(step)
         if step.end > 1.5 * mark_time:
             moved = np.abs(step.state - mark)

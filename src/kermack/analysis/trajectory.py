@@ -20,7 +20,7 @@ from kermack.model.model import Model
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
 from kermack.system.integrate import Step, integrate
-from kermack.system.system import Finding, System
+from kermack.system.system import Course, Finding, System
 
 if TYPE_CHECKING:
     import pandas
@@ -186,20 +186,12 @@ def solve(
             f"{MAX_OUTPUT_VALUES:,} values",
             "Ask for fewer points.",
         )
-    states = np.tile(system.initial, (len(grid), 1))
-    systems = [system] * len(grid)
-    watch, integrals = PeakWatch(system), _Integrals(system, grid)
-    for step in integrate(system, system.initial, 0.0, float(grid[-1])):
-        watch.see(step)
-        integrals.see(step)
-        # From `start` itself, so that a time at which an event fires shows its outcome.
-        first, last = np.searchsorted(grid, step.start), np.searchsorted(grid, step.end, "right")
-        for k in range(first, last):
-            if grid[k] > step.start or step.start == step.end:
-                states[k] = step.state if grid[k] == step.end else step.at(grid[k])
-                systems[k] = step.system
-
-    table = np.array([system.totals(x) for x in states]).T
+    watch, systems = PeakWatch(system), [system] * len(grid)
+    if course := system.course(grid, watch.weights):
+        watch.take(course)
+    else:
+        course, systems = _stepped(system, grid, watch)
+    states, table, observables = course.states, course.totals, dict(course.observables)
     notes = [*system.notes]
     below = table < -1e-7 * np.abs(table).max()
     if below.any():
@@ -211,9 +203,6 @@ def solve(
     table[(table < 0) & ~below.any(axis=1)[:, None]] = 0.0
     notes += system.course_notes(grid, table)
     totals = dict(zip(system.compartments, table, strict=True))
-    seen = [s.observables(t, x) for s, t, x in zip(systems, grid, states, strict=True)]
-    observables = {name: np.array([values[name] for values in seen]) for name in seen[0]}
-    observables |= integrals.values()
     totals |= {
         name: observables.pop(name) for name in scenario.model.outputs if name in observables
     }
@@ -229,6 +218,27 @@ def solve(
         systems,
         tolerance,
     )
+
+
+def _stepped(system: System, grid: np.ndarray, watch: PeakWatch) -> tuple[Course, list[System]]:
+    """The solution, and the system in force at each time."""
+    states = np.tile(system.initial, (len(grid), 1))
+    systems = [system] * len(grid)
+    integrals = _Integrals(system, grid)
+    for step in integrate(system, system.initial, 0.0, float(grid[-1])):
+        watch.see(step)
+        integrals.see(step)
+        # From `start` itself, so that a time at which an event fires shows its outcome.
+        first, last = np.searchsorted(grid, step.start), np.searchsorted(grid, step.end, "right")
+        for k in range(first, last):
+            if grid[k] > step.start or step.start == step.end:
+                states[k] = step.state if grid[k] == step.end else step.at(grid[k])
+                systems[k] = step.system
+    seen = [s.observables(t, x) for s, t, x in zip(systems, grid, states, strict=True)]
+    observables = {name: np.array([values[name] for values in seen]) for name in seen[0]}
+    totals = np.array([system.totals(x) for x in states]).T
+    observables |= integrals.values()
+    return Course(states, totals, observables, watch.sizes, watch.times), systems
 
 
 class _Integrals:

@@ -59,6 +59,17 @@ class Finding:
     lines: tuple[str, ...] = ()  # the same in words
 
 
+@dataclass(frozen=True)
+class Course:
+    """A solution at given times, and the highest that each watched sum of compartments gets."""
+
+    states: np.ndarray  # times by states
+    totals: np.ndarray  # compartments by times
+    observables: Mapping[str, np.ndarray]
+    highest: np.ndarray
+    highest_at: np.ndarray
+
+
 class System(ABC):
     """States of any kind (people, households, pairs), their rates of change, and their meaning.
 
@@ -141,6 +152,10 @@ class System(ABC):
     def integrands(self, t: float, x: np.ndarray) -> dict[str, float]:
         """Quantities whose integrals from time 0 are reported along a trajectory."""
         return {}
+
+    def course(self, times: np.ndarray, watched: np.ndarray) -> Course | None:
+        """The solution; None for the general route. `watched` has rows over the compartments."""
+        return None
 
     def course_findings(self, tolerance: float) -> list[Finding]:
         """Findings on the course in time, such as when it settles within `tolerance`."""

@@ -1,0 +1,80 @@
+"""A graph as kernels see it, and drawing whom a node meets."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import int64, types, uint64
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.random import uniform
+
+
+class Contacts(NamedTuple):
+    """Without weights `running` and `landing` are empty, and a slot is an edge."""
+
+    starts: np.ndarray
+    neighbours: np.ndarray
+    bands: np.ndarray  # of each node
+    widths: np.ndarray  # the slots of a node in each band
+    unit: float  # the weight that one slot stands for
+    running: np.ndarray  # the weights, summed along each row
+    landing: np.ndarray  # if annealed: the weights, summed along the whole graph
+    annealed: bool
+
+
+@kernel
+def sum_rows(starts: np.ndarray, weights: np.ndarray, strengths: np.ndarray) -> None:
+    """Row by row, so that a light row is not lost in the rounding of heavy ones before it."""
+    for node in range(len(strengths)):
+        for edge in range(starts[node], starts[node + 1]):
+            strengths[node] += weights[edge]
+            weights[edge] = strengths[node]
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start to load `array[index]` into the cache. Any index is harmless."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading, keep_close, is_data = (cgutils.int32_t(flag) for flag in (0, 3, 1))
+        builder.call(hint, [address, reading, keep_close, is_data])
+
+    return types.void(array, types.intp), build
+
+
+@inline
+def _first_above(sums: np.ndarray, low: int, high: int, value: float) -> int:
+    while low < high:
+        middle = (low + high) >> 1
+        if sums[uint64(middle)] > value:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@inline
+def partner(g: Contacts, rng: Any, node: int, width: int) -> int:
+    """Whom `node` meets through one of its `width` slots, or -1 if that slot is empty."""
+    first, last = g.starts[uint64(node)], g.starts[uint64(node + 1)]
+    slot = uniform(rng) * width
+    edge = first + int(slot)
+    if len(g.running):
+        edge = _first_above(g.running, first, last, slot * g.unit)
+    is_empty = edge >= last
+    if g.annealed and len(g.landing):
+        edge = _first_above(g.landing, 0, len(g.landing) - 1, uniform(rng) * g.landing[-1])
+    elif g.annealed:
+        edge = int(uniform(rng) * len(g.neighbours))
+    # Arithmetic in place of a branch, which would stall the reads that follow.
+    met = int64(g.neighbours[uint64(min(edge, len(g.neighbours) - 1))])
+    return met | -int64(is_empty | (met == node))

@@ -1,0 +1,221 @@
+"""Exact simulation on a network, static or annealed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from kermack.errors import InputError, NotApplicable
+from kermack.formats.graph import Graph
+from kermack.kernels import network as kernel
+from kermack.kernels.contacts import Contacts, sum_rows
+from kermack.kernels.network import BANDS, Log, Moves, Nodes, Placement, Plan
+from kermack.kernels.timetable import timetable
+from kermack.model.model import Model
+from kermack.populations.network.generate import configuration_graph
+from kermack.populations.network.rules import NetworkRules, network_rules
+from kermack.populations.network.start import Start
+from kermack.populations.population import Setting
+from kermack.system.process import (
+    FINISHED,
+    Batch,
+    Extra,
+    Process,
+    Request,
+    first_cases,
+    infected_mask,
+    infection_weights,
+    whole_counts,
+)
+
+if TYPE_CHECKING:
+    from kermack.populations.network.population import Network
+
+MOST_LISTED = 2**31 - 1  # nodes times the compartments in which they do anything
+MOST_TRANSMISSIONS = 50_000_000
+_WEIGHT_SLOTS = 2.0**44  # of all nodes together, so that a float draws evenly among them
+
+
+def network_process(network: Network, setting: Setting) -> NetworkProcess:
+    return NetworkProcess(network, setting)
+
+
+class NetworkProcess(Process):
+    can_trace = True
+    can_anneal = True
+
+    def __init__(self, network: Network, setting: Setting) -> None:
+        model, start = setting.model, network._start(setting)
+        self._rules = network_rules(model)
+        self._values = setting.values
+        self._given = network.graph or network._degrees(setting)
+        spread = _whole_spread(start, setting)
+        self._start = Placement(start.nodes.astype(np.int64), start.states.astype(np.int64), spread)
+        super().__init__(model, spread + np.bincount(start.states, minlength=len(spread)))
+        self.notes = self._given.notes
+        if start.unit != 1:
+            self.notes += (f"The fractions became whole numbers of {start.size:,.0f} nodes.",)
+        self._opening_notes = self.notes
+
+    def prepare(self, request: Request) -> None:
+        super().prepare(request)
+        rules, size = self._rules, int(self.totals.sum())
+        flows = [self.model.flows[k] for k in rules.flow]
+        self._table = timetable(rules.coefficients, flows, self._values, request.until)
+        count = len(self.totals)
+        if count > kernel.MOST_COMPARTMENTS or len(set(_actors(rules))) * size > MOST_LISTED:
+            raise NotApplicable(
+                f"{size:,} nodes in {count:,} compartments pass the limit for a simulation",
+                "Use fewer nodes or compartments.",
+            )
+        self.notes = self._opening_notes
+        if isinstance(self._given, Graph):
+            graph = self._given
+        else:
+            graph = configuration_graph(self._given, size, request.seed)
+            drawn = "All runs share one random graph with these degrees, drawn from the seed."
+            self.notes += (*graph.notes, *[drawn] * (not request.annealed))
+        self.method = f"exact, on the {'annealed' if request.annealed else 'static'} graph"
+        self._labels = graph.labels
+        self._contacts = _contacts(graph, request.annealed)
+        self._moves = _moves(self.model, rules, self._contacts.bands)
+
+    def extras(self) -> dict[str, Extra]:
+        names = range(len(self._contacts.bands)) if self._labels is None else self._labels
+        return {"risk": Extra({"node": names}, dtype=np.uint8, spread=False)}
+
+    def run(
+        self, batch: Batch, extras: Mapping[str, np.ndarray]
+    ) -> Sequence[Mapping[str, np.ndarray]] | None:
+        given = (self._contacts, self._moves, self._start, self._table, *self._scratch())
+        kernel.runs(batch, *given, extras["risk"], _log(0))
+        if not self.request.transmissions:
+            return None
+        # Now that their number is known, the same runs are repeated and written down.
+        rows = (batch.infections + self.totals @ self._moves.case) * (batch.status == FINISHED)
+        if rows.sum() > MOST_TRANSMISSIONS:
+            raise InputError(
+                f"{rows.sum():,} transmissions pass the limit of {MOST_TRANSMISSIONS:,}",
+                "Ask for a shorter time, or leave out who infected whom.",
+            )
+        log = _log(int(rows.sum()))
+        extras["risk"][:] = 0
+        kernel.runs(batch, *given, extras["risk"], log)
+        columns = [log.time, self._named(log.source), self._named(log.target)]
+        pieces = [np.split(column, np.cumsum(rows)[:-1]) for column in columns]
+        return [dict(zip(Log._fields, run, strict=True)) for run in zip(*pieces, strict=True)]
+
+    def _named(self, nodes: np.ndarray) -> np.ndarray:
+        names = (nodes if self._labels is None else self._labels[nodes]).astype(object)
+        names[nodes < 0] = None
+        return names
+
+    def _scratch(self) -> tuple[Nodes, Plan]:
+        moves, size = self._moves, len(self._contacts.bands)
+        cells = len(moves.actor) * BANDS + 1
+
+        def whole(length: int) -> np.ndarray:
+            return np.zeros(length, dtype=np.int64)
+
+        nodes = Nodes(
+            tags=np.zeros(size, dtype=np.uint16),
+            members=np.zeros(size * int(moves.listed.sum()), dtype=np.int32),
+            places=np.zeros(size * bool(moves.indexed.any()), dtype=np.int32),
+            counts=whole(len(moves.homes)),
+            totals=whole(len(self.totals)),
+        )
+        return nodes, Plan(
+            unit_rates=np.zeros(len(moves.actor)),
+            chances=np.zeros(len(moves.target)),
+            fewest=whole(len(moves.homes)),
+            most=whole(len(moves.homes)),
+            cell_channel=whole(cells),
+            cell_tag=whole(cells),
+            through=np.zeros(cells),
+            **{name: whole(kernel.BLOCK) for name in ("cell", "rank", "actor", "met", "contacts")},
+        )
+
+
+def _log(rows: int) -> Log:
+    return Log(np.zeros(rows), np.zeros(rows, dtype=np.int32), np.zeros(rows, dtype=np.int32))
+
+
+def _whole_spread(start: Start, setting: Setting) -> np.ndarray:
+    """Fractions are rounded so that they fill the graph and a rare state keeps a node."""
+    if start.size < 2:
+        raise NotApplicable(
+            "a simulation needs the number of nodes",
+            "Give [initial] as whole numbers of people, or size = ... beside the degrees.",
+            setting.where("initial"),
+        )
+    names = setting.model.compartments
+    if start.unit == 1:
+        given = zip(names, start.spread, strict=True)
+        return np.array([whole_counts(n, c, setting.where(f"initial.{c}")) for c, n in given])
+    size = int(whole_counts(start.size, "the network", setting.where("population.size")))
+    counts = np.floor(start.spread).astype(np.int64)
+    counts[np.argsort(counts - start.spread, kind="stable")[: size - counts.sum()]] += 1
+    for k in np.flatnonzero((counts == 0) & (start.spread > 1e-9)):
+        raise InputError(
+            f"{names[k]} starts at {start.spread[k]:.3g} of a node among {size:,}",
+            "Give [initial] as whole numbers of nodes.",
+            setting.where(f"initial.{names[k]}"),
+        )
+    return counts
+
+
+def _actors(rules: NetworkRules) -> np.ndarray:
+    """For each rule, the compartment whose nodes set it off."""
+    return np.where(rules.contact, rules.partner, rules.source)
+
+
+def _moves(model: Model, rules: NetworkRules, bands: np.ndarray) -> Moves:
+    compartments = np.arange(len(rules.compartments))
+    channels, channel_of = np.unique(2 * _actors(rules) + rules.contact, return_inverse=True)
+    first_rule = np.full((len(channels), len(compartments)), -1, dtype=np.int64)
+    next_rule = np.full(len(rules.source), -1, dtype=np.int64)
+    for rule, pair in enumerate(zip(channel_of, rules.source, strict=True)):
+        next_rule[rule], first_rule[pair] = first_rule[pair], rule
+    listed = np.isin(compartments, _actors(rules))
+    room = np.outer(listed, np.bincount(bands, minlength=BANDS)).ravel()
+    return Moves(
+        actor=(channels // 2).astype(np.int64),
+        is_contact=channels % 2 == 1,
+        first_rule=first_rule,
+        next_rule=next_rule,
+        target=rules.target.astype(np.int64),
+        infects=infection_weights(model)[rules.flow] > 0,
+        infected=infected_mask(model),
+        case=first_cases(model) > 0,
+        listed=listed,
+        indexed=listed & np.isin(compartments, rules.source[rules.contact]),
+        homes=np.cumsum(room) - room,
+    )
+
+
+def _contacts(graph: Graph, annealed: bool) -> Contacts:
+    running, landing, unit, slots = np.empty(0), np.empty(0), 1.0, graph.degrees
+    if graph.weights is not None:
+        running, strengths = graph.weights.copy(), np.zeros(graph.size)
+        sum_rows(graph.starts, running, strengths)
+        unit = float(strengths.sum()) / _WEIGHT_SLOTS
+        slots = np.ceil(strengths / unit * (1 + 1e-12)).astype(np.int64)
+        landing = np.cumsum(graph.weights) if annealed else landing
+    widths = _band_widths(np.unique(slots))
+    bands = np.searchsorted(widths, slots).astype(np.uint8)
+    return Contacts(graph.starts, graph.neighbours, bands, widths, unit, running, landing, annealed)
+
+
+def _band_widths(needed: np.ndarray) -> np.ndarray:
+    """Ascending widths that cover the `needed` ones with the least ratio within a band."""
+    ratio = 1.0
+    while True:
+        widths, top = [], len(needed) - 1
+        while top >= 0 and len(widths) < BANDS:
+            widths.append(needed[top])
+            top = int(np.searchsorted(needed, needed[top] / ratio)) - 1
+        if top < 0:
+            return np.array(widths[::-1], dtype=np.int64)
+        ratio *= 1.05

@@ -140,9 +140,24 @@ class NetworkSystem(System):
         rules = self.rules
         moves = courses.generator(rules, 1.0 * (rules.contact & self.is_infected[rules.target]))
         step = np.eye(len(moves)) + share * moves / np.maximum(-moves.diagonal(), 1.0)
-        return self._state(step @ self._undone(recovered=True))
+        seeded = self._state(step @ self._undone(recovered=True))
+        return np.where(self._unexposed(), self.without_history(), seeded)
 
-    def course(self, t: float) -> Course | None:
+    def _unexposed(self) -> np.ndarray:
+        """Marks the states of nodes that no edge leads to, where these are kept apart."""
+        return np.zeros(self.size, dtype=bool)
+
+    def _without_infection(self, t: float, growth_rate: float) -> np.ndarray:
+        """The eigenvalues at a disease-free state: this one, and those of a node on its own."""
+        well, rates = ~self.is_infected, self.rates(t)
+        moves = courses.generator(self.rules, rates * ~self.rules.contact)
+        own = np.linalg.eigvals(moves[np.ix_(well, well)])
+        kept = independent_totals(self.rules)[:, well].any(axis=1).sum()
+        values = np.r_[growth_rate, own[np.argsort(np.abs(own))][kept:]].astype(complex)
+        values.real[np.abs(values.real) < 1e-10 * rates.max()] = 0.0
+        return np.sort(values)[::-1]
+
+    def infection(self, t: float) -> Course | None:
         return courses.find_course(self.rules, self.rates(t), self.is_infected)
 
     @cached_property
@@ -187,7 +202,7 @@ class NetworkSystem(System):
 
     def _formulas(self, t: float, name: str, *, once: bool) -> Formulas:
         """R0 as what passes along one edge times the network's own factor, called `name`."""
-        course = self.course(t)
+        course = self.infection(t)
         if course is None or self.rules.depends_on_time or len(course.infected) > _FORMULA_UP_TO:
             return Formulas()
         while name in self.values or name in self.compartments:

@@ -23,11 +23,11 @@ def endemic_states(system: NetworkSystem, t: float) -> Found:
     """Where a large epidemic comes to rest; for unusual models, a wider search as well."""
     rest = _come_to_rest(system, t, system.seeded(0.5))
     states = [] if rest is None else [rest]
-    usual = system.course(t) is not None
+    usual = system.infection(t) is not None
     missing = usual and rest is None and _invades(system, t) and _everyone_returns(system, t)
     if (missing or not usual) and system.size <= _SEARCH_UP_TO:
         scale = system.ground.people
-        for x in search_equilibria(system, t).states:
+        for x in search_equilibria(system, t, states).states:
             gaps = [np.abs(system.by_place(x - other)).sum() for other in states]
             new = min(gaps, default=np.inf) > 1e-6 * system.total_infected(x)
             if new and system.total_infected(x) > 1e-11 * scale and system.is_consistent(x):
@@ -46,7 +46,7 @@ def _invades(system: NetworkSystem, t: float) -> bool:
 
 
 def _everyone_returns(system: NetworkSystem, t: float) -> bool:
-    course = system.course(t)
+    course = system.infection(t)
     return course is not None and course.time_away() is not None
 
 

@@ -116,14 +116,19 @@ class MeanField(NetworkSystem):
         direct = self._per_person(moves, contacts, pools)
         f = self._coupled(0 * direct, contacts, pools).block(infected, infected)
         v = Matrix(-direct).block(infected, infected)
-        if f.is_small or (course := self.course(t)) is None:
+        if f.is_small or (course := self.infection(t)) is None:
             return NextGeneration(f, v)
         radius = self.mixing.among(np.maximum(pools[course.susceptible], 0.0)).radius
         return KnownGrowth(f, v, course.growth_rate(radius), course.dose * radius)
 
+    def _unexposed(self) -> np.ndarray:
+        return np.tile(
+            self.mixing(np.ones(self.mixing.emits.shape[1])) == 0, len(self.compartments)
+        )
+
     def _endemic(self, t: float) -> Found:
         """With a concave response, each part of the network has at most one endemic state."""
-        course = self.course(t)
+        course = self.infection(t)
         if course is None or (times := course.time_away()) is None:
             return super()._endemic(t)
         people, dose, away = self.by_place(self.initial).sum(axis=0), course.dose, times.sum()
@@ -145,7 +150,7 @@ class MeanField(NetworkSystem):
         return Found([x], complete=parts == 1, notes=(note,) * (parts > 1))
 
     def attack_rate_limit(self) -> np.ndarray | None:
-        course = self.course(0.0)
+        course = self.infection(0.0)
         if course is None or not course.immunises:
             return None
         susceptible, dose = self.by_place(self.without_cases())[course.susceptible], course.dose
@@ -227,16 +232,10 @@ class Individual(MeanField):
         return self._formulas(t, "spectral_radius", once=False)
 
     def eigenvalues(self, t: float, x: np.ndarray) -> np.ndarray:
-        course = self.course(t)
-        if course is None or self._dense or x[self.infected].any():
+        alone = self.is_infected[self.rules.partner[self.rules.contact]].all()
+        if self._dense or x[self.infected].any() or not alone:
             return super().eigenvalues(t, x)
-        # Without infection, the uninfected of every node move alike and on their own.
-        others = ~self.is_infected & (np.arange(len(course.moves)) != course.susceptible)
-        growth = self.next_generation(t, x).growth_rate
-        values = np.r_[growth, np.linalg.eigvals(course.moves[np.ix_(others, others)])]
-        values = values.astype(complex)
-        values.real[np.abs(values.real) < 1e-12 * self.rates(t).max()] = 0.0
-        return np.sort(values)[::-1]
+        return self._without_infection(t, self.next_generation(t, x).growth_rate)
 
     def outbreak_probability(self, t: float) -> float:
         raise NotApplicable(

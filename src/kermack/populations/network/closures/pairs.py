@@ -7,7 +7,7 @@ sum k(k-1) X_sk / sum k X_sk further ones. These two ratios close the equations.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +15,9 @@ from scipy import sparse
 
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
-from kermack.populations.network.closures import percolation
-from kermack.populations.network.closures.base import independent_totals
+from kermack.populations.network.closures import percolation, wake
+from kermack.populations.network.closures.base import KnownGrowth, independent_totals
+from kermack.populations.network.closures.course import generator, leads
 from kermack.populations.network.closures.terms import Equations, Ratio, Term, TermSystem
 from kermack.populations.network.fit import reinfected
 from kermack.populations.network.rules import NetworkRules
@@ -70,7 +71,7 @@ class PairLayout:
         moved = sparse.csr_array((rates, (classes, rows)), shape=(len(rates), self.size))
         return self._moves(rows, target * len(rates) + classes, rates), moved
 
-    def pair_moves(self, source: int, target: int, others: np.ndarray) -> Any:
+    def _pair_moves(self, source: int, target: int, others: np.ndarray) -> Any:
         """One end changes compartment, on the edges whose other end is among `others`."""
         before, after = self.position[others, source], self.position[others, target]
         if self.tested:
@@ -81,19 +82,25 @@ class PairLayout:
         places = (np.r_[after, before], np.r_[before, before])
         return sparse.csr_array((rates, places), shape=(self.size, self.size))
 
+    def spontaneous(self, source: int, target: int) -> tuple[Any, Any]:
+        """Nodes move at rate 1 with their edges: the change in the state, and who moves."""
+        nodes, moved = self._node_moves(source, target, np.ones(len(self.degrees)))
+        return nodes + self._pair_moves(source, target, np.arange(self.count)), moved
+
     def _equations(self) -> Equations:
         rules, k, everyone = self.rules, self.degrees, np.arange(self.count)
         terms = []
         for r, (s, t, p) in enumerate(zip(rules.source, rules.target, rules.partner, strict=True)):
-            nodes, moved = self._node_moves(s, t, k if p >= 0 else np.ones(len(k)))
-            edges = self.pair_moves(s, t, everyone)
             if p < 0:
-                terms.append(Term(r, nodes + edges, moved=moved))
+                matrix, moved = self.spontaneous(s, t)
+                terms.append(Term(r, matrix, moved=moved))
                 continue
+            nodes, moved = self._node_moves(s, t, k)
+            edges = self._pair_moves(s, t, everyone)
             if self.tested:
                 own = -sparse.diags_array(self.of_pairs(s, p))
             else:
-                own = self.pair_moves(s, t, np.array([p]))
+                own = self._pair_moves(s, t, np.array([p]))
             share, further = self._ratio(s, p), self._ratio(s, -1)
             terms += [
                 Term(r, nodes, share, moved=moved),
@@ -153,6 +160,7 @@ class PairSystem(TermSystem):
         )
         # With reinfection an edge can carry infection again and again: there are no generations.
         self.r0_kind = None if reinfected(self.rules) else "basic"
+        self._wakes: dict[tuple[float, bytes], wake.Wake] = {}
 
     def _state(self, chances: np.ndarray) -> np.ndarray:
         return np.r_[
@@ -165,6 +173,10 @@ class PairSystem(TermSystem):
             compartment, k = divmod(index, len(layout.degrees))
             return f"{names[compartment]}[{self.degrees.values[k]}]"
         return "-".join(names[end[index - layout.nodes]] for end in layout.ends)
+
+    def _unexposed(self) -> np.ndarray:
+        isolated = np.tile(self.degrees.values == 0, len(self.compartments))
+        return np.pad(isolated, (0, self.size - len(isolated)))
 
     def _when_empty(self, t: float, x: np.ndarray, ratio: int) -> float:
         """As for a node that is picked at random."""
@@ -193,13 +205,50 @@ class PairSystem(TermSystem):
         right = equations.tops[:, infected]
         if sparse.issparse(v.direct):
             left, right = sparse.csr_array(left), sparse.csr_array(right)
-        return NextGeneration(Matrix(0 * v.direct, left, right), v)
+        f = Matrix(0 * v.direct, left, right)
+        if (found := self._wake(t, x)) is None:
+            return NextGeneration(f, v)
+        return KnownGrowth(f, v, found.growth_rate, 1 + found.growth_rate / rates.max())
+
+    def _wake(self, t: float, x: np.ndarray) -> wake.Wake | None:
+        """None unless `x` is a disease-free state near which the equations are not linear."""
+        if self.r0_kind is not None or x[self.infected].any():
+            return None
+        rules, rates, layout = self.rules, self.rates(t), self.layout
+        present = self.by_place(x) @ layout.degrees > 0
+        contacts = rules.contact & (rates > 0)
+        if present[rules.source[contacts]].all() or self.rhs(t, x)[x == 0].any():
+            return None
+        infections = contacts & present[rules.source] & self.is_infected[rules.target]
+        filled = leads(generator(rules, rates))[:, rules.target[infections]].any(axis=1)
+        if not (filled & ~present)[rules.source[contacts]].any():
+            return None
+        key = (t, x.tobytes())
+        if key not in self._wakes:
+            ends = zip(rules.source[infections], rules.target[infections], strict=True)
+            seed = sum(layout.spontaneous(*pair)[0] for pair in ends) @ x
+            cases = sum(
+                layout.of_nodes(c, layout.degrees) for c in np.flatnonzero(self.is_infected)
+            )
+            equations = partial(self.rhs, t), partial(TermSystem.jacobian, self, t)
+            self._wakes[key] = wake.follow(*equations, x, seed, cases, rates)
+        return self._wakes[key]
+
+    def jacobian(self, t: float, x: np.ndarray) -> Matrix:
+        """Where a ratio is 0/0 and matters, it is taken along the growing mode."""
+        found = self._wake(t, x)
+        return super().jacobian(t, x if found is None else found.state)
+
+    def eigenvalues(self, t: float, x: np.ndarray) -> np.ndarray:
+        if (found := self._wake(t, x)) is None:
+            return super().eigenvalues(t, x)
+        return self._without_infection(t, found.growth_rate)
 
     def formulas(self, t: float) -> Formulas:
         return self._formulas(t, "excess_degree", once=True)
 
     def _tree(self) -> percolation.Tree | None:
-        course = self.course(0.0)
+        course = self.infection(0.0)
         if course is None or not course.immunises:
             return None
         x, s = self.without_cases(), course.susceptible

@@ -1,0 +1,87 @@
+"""The growth of a small infection whose own wake feeds back on it.
+
+If a contact can change a compartment that only infection fills (reinfection of the recovered, the
+tracing of cases), its nodes sit right beside the cases however few these are. The pairwise
+equations are then not linear near the disease-free state, only homogeneous. So they are followed
+from scattered cases, rescaled all the while, until the growth rate settles.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kermack.errors import ComputationError
+from kermack.numerics.matrix import Matrix
+
+_MOST_STATES = 3_000
+_LEFT_BEHIND = 1e10  # the wake for each case, by when the cases no longer change it
+
+
+@dataclass(frozen=True, eq=False)
+class Wake:
+    growth_rate: float
+    state: np.ndarray  # the disease-free state with a trace of the growing mode
+
+
+def follow(
+    rhs: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], Matrix],
+    free: np.ndarray,
+    seed: np.ndarray,
+    cases: np.ndarray,
+    rates: np.ndarray,
+) -> Wake:
+    """`seed` is the direction in which to leave the state `free`. `cases @ x` counts the cases."""
+    from scipy.integrate import LSODA
+
+    small = np.flatnonzero(free == 0)
+    if len(small) > _MOST_STATES:
+        raise _failure(f"it needs {len(small):,} states, above the limit of {_MOST_STATES:,}")
+    trace, cases = 1e-40 * free.max(), cases[small]
+
+    def state(y: np.ndarray) -> np.ndarray:
+        x = free.copy()
+        x[small] = trace * y
+        return x
+
+    def change(_: float, y: np.ndarray) -> np.ndarray:
+        raw = rhs(state(y))[small] / trace
+        return raw - (cases @ raw) / (cases @ y) * y
+
+    def slopes(_: float, y: np.ndarray) -> np.ndarray:
+        raw = jacobian(state(y)).block(small, small).dense()
+        growth = cases @ raw @ y / (cases @ y)
+        return (
+            raw - growth * np.eye(len(y)) - np.outer(y, cases @ raw - growth * cases) / (cases @ y)
+        )
+
+    start = seed[small] / (cases @ seed[small])
+    solver = LSODA(
+        change, 0.0, start, 1e9 / rates[rates > 0].min(), jac=slopes, rtol=1e-8, atol=1e-12
+    )
+    mark_time, mark = 1 / rates.max(), start
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        for _ in range(10_000):
+            solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                break
+            settled = solver.status == "finished"
+            if solver.t > 2 * mark_time:
+                settled |= np.abs(solver.y - mark).sum() < 1e-7 * solver.y.sum()
+                mark_time, mark = solver.t, solver.y.copy()
+            if settled or solver.y.max() > _LEFT_BEHIND * start.max():
+                x = state(solver.y)
+                return Wake(float(cases @ rhs(x)[small] / (cases @ x[small])), x)
+    raise _failure("it did not settle")
+
+
+def _failure(why: str) -> ComputationError:
+    return ComputationError(
+        f"the pairwise growth rate is not linear for this model, and {why}",
+        "Use the annealed or the individual closure, or simulate.",
+    )

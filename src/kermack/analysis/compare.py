@@ -1,4 +1,4 @@
-"""One disease in several populations, side by side, if asked after calibrating each to the first."""
+"""One disease in several populations, side by side, as given or calibrated to the first."""
 
 from __future__ import annotations
 

@@ -196,7 +196,7 @@ def _regime(diagram: Diagram, value: float, notes: list[str]) -> str | None:
     if not kinds or None in kinds:
         return None
     if not attractors:
-        return "oscillating" if spirals else "epidemic" if diagram.is_closed else None
+        return "oscillating" if spirals else "epidemic" if diagram.dies_out else None
     if spirals:
         notes.append(
             "In places an unstable spiral exists beside a stable state. A lasting oscillation may "

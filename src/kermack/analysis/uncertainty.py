@@ -38,7 +38,7 @@ _MOST_REFUSED = 0.1
 
 @dataclass(frozen=True)
 class Correlation:
-    """A partial rank correlation, and the chance of one as large from a parameter without effect."""
+    """A partial rank correlation, and the chance of one as large if there were no effect."""
 
     value: float | None
     p_value: float | None
@@ -196,7 +196,7 @@ def _refusals(errors: list[KermackError], samples: int) -> list[str]:
     if len(errors) > _MOST_REFUSED * samples:
         raise (InputError if isinstance(error, InputError) else ComputationError)(
             f"{len(errors):,} of {samples:,} samples have no R0, for example because {error.cause}",
-            "Narrow the ranges, or use a distribution that stays positive, such as gamma(mean, sd).",
+            "Narrow the ranges, or use a distribution that stays positive: gamma(mean, sd).",
         )
     return [
         f"{len(errors):,} of {samples:,} samples were left out, which cuts the distributions "

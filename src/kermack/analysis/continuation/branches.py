@@ -54,7 +54,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcation:
-    """`direction` is "backward" if the new branch lies on the side where infection cannot invade."""
+    """`direction` is "backward" if the new branch lies where infection cannot invade."""
 
     type: str  # "transcritical", "fold", "hopf" or "branch-point"
     value: float

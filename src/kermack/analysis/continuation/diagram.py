@@ -34,10 +34,9 @@ class Diagram:
         self.branches: list[Branch] = []
         typical = family.typical
         self.infected = PeakWatch(typical).of
-        self.is_closed = family.is_closed
         self.samples, events = self.invasion.survey(13 if typical.size <= DENSE_UP_TO else 9)
         self.unexplained = [s.reason for s in self.samples[1:-1] if s.reason]
-        if not all(sample.at_rest for sample in self.samples if sample.x is not None):
+        if not all(sample.at_rest for sample in self.samples[1:-1] if sample.x is not None):
             self.notes.append(
                 "Without infection the population grows or shrinks, so there is no disease-free "
                 "branch; R0 is the threshold for the number infected, not for their share."
@@ -47,17 +46,17 @@ class Diagram:
 
         self.searched = self._values_to_search(starts)
         found = mapper(_equilibria, family, self.searched, "searching")
-        if self._dies_out or not family.same_states:
+        if self.dies_out or not family.same_states:
             self._without_continuation(found)
         else:
             events = self._by_continuation(found, events)
         self.bifurcations = [self._bifurcation(event) for event in events]
 
     @cached_property
-    def _dies_out(self) -> bool:
+    def dies_out(self) -> bool:
         """Nobody is born or infected twice, and every infection ends."""
-        matrices = self.invasion.at(self.family.generic).matrices if self.is_closed else None
-        return self.is_closed and (matrices is None or matrices.v_is_m_matrix)
+        matrices = self.invasion.at(self.family.generic).matrices if self.family.is_closed else None
+        return self.family.is_closed and (matrices is None or matrices.v_is_m_matrix)
 
     @cached_property
     def _is_scanned(self) -> bool:
@@ -67,7 +66,7 @@ class Diagram:
     def _values_to_search(self, starts: int | None) -> list[float]:
         """A branch that is no closed loop reaches an end of the range or meets another branch."""
         family, size = self.family, self.family.typical.size
-        if self._dies_out:
+        if self.dies_out:
             return []
         if not family.same_states:
             return family.grid(starts or 21).tolist()
@@ -75,8 +74,10 @@ class Diagram:
             starts = 2 if self._is_scanned and size <= 4 else 7 if size <= DENSE_UP_TO else 3
         values = np.linspace(family.low, family.high, starts)
         values[1:-1] -= 0.0858 * family.span / starts  # off round numbers, which may be special
-        near_zero = [1e-3 * (family.low + family.high)] * (0 in (family.low, family.high))
-        return [*values[1:-1].tolist(), *near_zero, family.high, family.low]
+        ends = [family.high, family.low]
+        if 0 in ends:  # where equilibria often form a continuum
+            ends = [sum(ends), 1e-2 * sum(ends), 1e-6 * sum(ends)]
+        return [*values[1:-1].tolist(), *ends]
 
     def _by_continuation(self, found: list[Found], events: list[Event]) -> list[Event]:
         family = self.family
@@ -110,7 +111,9 @@ class Diagram:
                     states[(states[:, family.typical.infected] > least).all(axis=1)], certain=False
                 )
         self.branches += map(self._branch, tracer.traces)
-        for u in tracer.stranded:
+        # Beside a continuum of healthy states, no endemic branch needs to leave the threshold.
+        blocked = [u for u in tracer.blocked if self._is_regular(u)]
+        for u in tracer.stranded + blocked:
             totals = [self._totals(u, True)]
             self.branches.append(self._made("endemic", [u[-1]], totals, [None], (LOST, LOST)))
         if tracer.is_full:
@@ -131,6 +134,10 @@ class Diagram:
         gap[self.family.typical.tallies] = 0.0
         return bool(gap.max() <= 1e-6 * np.abs(other).max())
 
+    def _is_regular(self, u: np.ndarray) -> bool:
+        face = Face(self.family, support(self.family, u[:-1]), u[:-1])
+        return face.is_endemic or all(face.spectra(u)[0])
+
     def _is_isolated(self, u: np.ndarray) -> bool:
         face = Face(self.family, support(self.family, u[:-1]), u[:-1])
         try:
@@ -142,7 +149,7 @@ class Diagram:
     def _without_continuation(self, found: list[Found]) -> None:
         """Endemic states are joined by rank, from one value to the next."""
         self.branches += self._healthy_branches()
-        if self._dies_out:
+        if self.dies_out:
             return
         self.notes.append(
             f"The number of states changes with {self.family.name}, so equilibria were computed "
@@ -173,8 +180,9 @@ class Diagram:
     def _healthy_branches(self) -> Iterator[Branch]:
         for at_rest, group in itertools.groupby(self.samples, key=lambda sample: sample.at_rest):
             run = list(group)
-            if at_rest and (len(run) > 1 or not self.family.is_end(run[0].value)):
-                first, last = (RANGE if self.family.is_end(run[k].value) else LOST for k in (0, -1))
+            if at_rest and len(run) > 1:  # a lone one is a coincidence, as when births equal deaths
+                first = RANGE if run[0] in self.samples[:2] else LOST
+                last = RANGE if run[-1] in self.samples[-2:] else LOST
                 values, totals = [s.value for s in run], [s.totals for s in run]
                 kinds = self._healthy_stability(run)
                 yield self._made("disease-free", values, totals, kinds, (first, last))

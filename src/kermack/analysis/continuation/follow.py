@@ -38,11 +38,10 @@ def follow(start: Point, length: float = 0.1) -> Arc:
         if value == bound:
             return Arc(points, RANGE)
         reach, emptying = _room(here)
-        if (
-            reach * abs(here.turn) < 1e-4
-            and reach < 2
-            and here.u[emptying] < 1e-4 * highest[emptying]
-        ):
+        # A state that only falls because another explodes is not about to run out.
+        runs_out = reach < 2 and reach * abs(here.turn) < 1e-4
+        runs_out = runs_out and (here.tangent * here.weights).max() < 0.1
+        if runs_out and here.u[emptying] < 1e-4 * highest[emptying]:
             return _joined(points, reach)
         if here.turn:
             widest = min(family.span / 12, max(family.scale(value), 1e-3 * family.span))
@@ -58,7 +57,7 @@ def follow(start: Point, length: float = 0.1) -> Arc:
                 continue
             if family.is_end(value):
                 return Arc(points, RANGE)
-            if reach * abs(here.turn) < 1e-4 and here.u[emptying] < 1e-3 * highest[emptying]:
+            if runs_out and here.u[emptying] < 1e-2 * highest[emptying]:
                 return _joined(points, reach)
             if (corner := _around_corner(here)) is None:
                 return Arc(points, LOST)
@@ -114,7 +113,8 @@ def _joined(points: list[Point], reach: float) -> Arc:
     here = points[-1]
     family = here.face.family
     last = here.u + reach * here.tangent
-    if family.is_end(float(last[-1])) or not family.low < last[-1] < family.high:
+    further = here.value + 5 * (last[-1] - here.value)
+    if family.is_end(float(last[-1])) or not family.low < further < family.high:
         return Arc(points, RANGE)
     last[:-1][last[:-1] < 0.02 * here.u[:-1]] = 0.0
     return Arc(points, JOINS, last)

@@ -5,6 +5,7 @@ It is computed by its definition, not continued, since it may be one of a contin
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,6 +33,13 @@ class Healthy:
     at_rest: bool = False
     reason: str = ""
 
+    @cached_property
+    def radius(self) -> float:
+        with suppress(KermackError):
+            if self.matrices is not None and _is_standard(self.matrices):
+                return self.matrices.radius
+        return np.nan
+
 
 class Invasion:
     def __init__(self, family: Family) -> None:
@@ -49,13 +57,7 @@ class Invasion:
 
     def r0(self, value: float) -> float:
         """NaN where it is not defined."""
-        matrices = self.at(value).matrices
-        if matrices is None or self.family.typical.r0_kind is None:
-            return np.nan
-        try:
-            return matrices.radius if _is_standard(matrices) else np.nan
-        except KermackError:
-            return np.nan
+        return np.nan if self.family.typical.r0_kind is None else self.at(value).radius
 
     def _sample(self, value: float) -> Healthy:
         family, t = self.family, self.family.at
@@ -153,6 +155,16 @@ class Invasion:
                     invader = infected[strain] if len(self.strains) > 1 else infected
                     u = np.append(found.x, value)
                     events.append(Event(TRANSCRITICAL, u, invader, np.sign(high.excess[k])))
+        for end, inner in ((samples[0], samples[1]), (samples[-1], samples[-2])):
+            is_new = all(abs(e.u[-1] - end.value) > 1e-9 * self.family.span for e in events)
+            if is_new and end.x is not None and abs(self.r0(end.value) - 1) < 1e-12:
+                rise = (max(inner.excess) - max(end.excess)) / (inner.value - end.value)
+                if abs(self.r0(inner.value) - 1) > 1e-12:
+                    u, infected = (
+                        np.append(end.x, end.value),
+                        self.family.system(end.value).infected,
+                    )
+                    events.append(Event(TRANSCRITICAL, u, infected, np.sign(rise)))
         every = {sample.value for sample in samples} | {float(event.u[-1]) for event in events}
         return [self.at(value) for value in sorted(every)], events
 
@@ -162,7 +174,7 @@ class Invasion:
         for pair in zip(samples, samples[1:]):  # noqa: B905, RUF007
             bad, good = sorted(pair, key=lambda sample: sample.matrices is not None)
             if bad.matrices is None and good.matrices is not None:
-                for _ in range(10):
+                for _ in range(7):
                     middle = self.at((bad.value + good.value) / 2)
                     bad, good = (middle, good) if middle.matrices is None else (bad, middle)
                     added.append(middle)

@@ -52,6 +52,7 @@ class Tracer:
         self.traces: list[Trace] = []
         self.events: list[Event] = []
         self.stranded: list[np.ndarray] = []  # equilibria from which no step could be taken
+        self.blocked: list[np.ndarray] = []  # crossings at which the other branch was not found
         self.is_full = False
         self._crossings: deque[Event] = deque()
         self._below: deque[np.ndarray] = deque()
@@ -104,8 +105,7 @@ class Tracer:
             if certain and face.is_endemic and not self._has_no_room():
                 self.stranded.append(u)
             return
-        # The end of a range is often a special case, in which the healthy states are a continuum.
-        if face.is_endemic or not any(z.real == 0 for z in point.spectra[0]):
+        if face.is_endemic or all(point.spectra[0]):  # or else the healthy states are a continuum
             self._both_ways(point)
 
     def _both_ways(self, point: Point) -> None:
@@ -138,15 +138,15 @@ class Tracer:
             point = self._just_invaded(event)
         except (Lost, KermackError, np.linalg.LinAlgError):
             if not self.family.is_end(float(event.u[-1])):
-                self.stranded.append(event.u)
+                self.blocked.append(event.u)
             return
-        if point.turn:
-            event.direction = "forward" if point.turn * event.grows > 0 else "backward"
+        event.direction = _direction([point], event)
         joints = [u for trace in self._on_face_of(point.u) for u in trace.beyond if u is not None]
         if any(same_point(u, event.u) for u in joints):
             return
         if not self._has_no_room() and self.family.low <= point.value <= self.family.high:
             ahead = follow(point, 20.0)
+            event.direction = _direction(ahead.points, event)
             self._add(ahead.points, Arc([], JOINS, event.u), ahead)
 
     def _just_invaded(self, event: Event) -> Point:
@@ -182,6 +182,12 @@ class Tracer:
                 point = here.face.correct(here.u + 0.01 * side, side * here.weights**2, 1e-7)
                 if self.family.low < point.value < self.family.high:
                     self._both_ways(point)
+
+
+def _direction(points: list[Point], event: Event) -> str | None:
+    """None if the branch stands upright, as between two strains of equal R0."""
+    turn = next((point.turn for point in points if point.turn), None)
+    return None if turn is None else "forward" if turn * event.grows > 0 else "backward"
 
 
 def same_point(u: np.ndarray, other: np.ndarray) -> bool:

@@ -158,8 +158,10 @@ def _tabled(
             f"the share of degree {degrees[k]} is {weights[k]:g}", "Give 0 or more.", place
         )
     total = float(weights.sum())
-    if np.any(weights % 1) and not any(math.isclose(total, n, rel_tol=1e-6) for n in (1, 100)):
-        notes = (*notes, f"The shares of the degrees add up to {total:g}; they were scaled to 1.")
+    if not any(math.isclose(total, whole, rel_tol=1e-6) for whole in (1, 100)):
+        scaled = f"The shares of the degrees add up to {total:g}; they were scaled to 1."
+        counted = f"The degrees were read as counts: how many of {total:,.0f} nodes have each."
+        notes = (*notes, scaled if np.any(weights % 1) else counted)
     return weighted(degrees, weights, place, notes)
 
 

@@ -82,6 +82,8 @@ def read_start(
     if size is None:
         size = _size_from(setting, rest, total, usual)
     fractions = not placed and (0 < total < 1 if rest else math.isclose(total, 1, rel_tol=1e-6))
+    if any(spread[names.index(name)] == 1 for name in setting.model.roles.infected):
+        fractions = False  # I = 1 is one case, not everyone
     if fractions:
         spread *= size if rest else size / total
     left = size - len(placed) - float(spread.sum())

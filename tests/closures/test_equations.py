@@ -1,0 +1,104 @@
+"""What continuation and the solvers rely on: exact Jacobians and exact conserved totals."""
+
+import pickle
+
+import numpy as np
+import pytest
+from closures.shared import BY_DEGREE, GRAPH, MODELS, scenario
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kermack as km
+from kermack.populations.network.fit import fitting
+from kermack.system.integrate import state_at
+
+DEGREES = {0: 0.1, 1: 0.2, 3: 0.4, 6: 0.3}
+GRAPH_OF = km.Network(GRAPH).graph
+EVERY = [(name, closure) for name in MODELS for closure in fitting(MODELS[name], GRAPH_OF)]
+
+
+@pytest.mark.parametrize(("model", "closure"), EVERY)
+def test_the_jacobian_and_the_conserved_totals_are_exact(model, closure):
+    system = scenario(model, closure, DEGREES)._system
+    x, direction = np.random.default_rng(0).uniform(0.5, 1.5, (2, system.size))
+    slope = (system.rhs(0, x + 1e-6 * direction) - system.rhs(0, x - 1e-6 * direction)) / 2e-6
+    np.testing.assert_allclose(system.jacobian(0, x) @ direction, slope, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(system.conserved(0) @ system.rhs(0, x), 0, atol=1e-10)
+    assert len({system.label(k) for k in range(system.size)}) == system.size
+
+
+@pytest.mark.parametrize(("model", "closure"), EVERY)
+def test_the_jacobian_without_infection_has_the_growth_rate(model, closure):
+    system = scenario(model, closure, DEGREES, beta=0.9)._system
+    free = system.disease_free(0.0)
+    growth = system.next_generation(0, free).growth_rate
+    assert growth > 0
+    leading = np.linalg.eigvals(system.jacobian(0, free).dense()).real.max()
+    assert leading == pytest.approx(growth, rel=1e-6)
+    assert system.eigenvalues(0, free)[0] == pytest.approx(growth, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "closure", "beta"),
+    [
+        *[("sis", closure, 0.5) for closure in (*BY_DEGREE, "individual")],
+        ("sis", "effective-degree", 0.15),
+        ("seir", "edge-based", 0.9),
+        ("sirs", "pairwise", 0.5),
+        ("siri", "pairwise", 0.5),
+        ("traced", "pairwise", 0.5),
+        ("traced", "pairwise", 0.2),
+    ],
+)
+def test_a_trace_of_infection_grows_at_the_growth_rate(model, closure, beta):
+    faint = scenario(model, closure, DEGREES, initial={"S": "rest", "I": 1e-60}, beta=beta)
+    cases = km.solve(faint, times=[40, 41])["I"]
+    assert np.log(cases[1] / cases[0]) == pytest.approx(km.r0(faint).growth_rate, rel=1e-4)
+
+
+@pytest.mark.parametrize("closure", ["pairwise", "effective-degree"])
+def test_nodes_and_edges_stay_those_of_one_network(closure):
+    start = {"S": "rest", "I": {0: 1, 5: 1}}
+    system = scenario("sis", closure, edges=GRAPH, initial=start)._system
+    assert system.is_consistent(system.initial)
+    assert system.is_consistent(state_at(system, 2.0)[1])
+    assert not system.is_consistent(system.initial + np.arange(system.size))
+
+
+@given(
+    st.dictionaries(st.integers(0, 12), st.integers(1, 50), min_size=1, max_size=4).filter(any),
+    st.floats(0.05, 5),
+    st.sampled_from(BY_DEGREE),
+)
+def test_sis_settles_at_the_stable_equilibrium(degrees, beta, closure):
+    subject = scenario("sis", closure, degrees, initial={"S": 0.7, "I": 0.3}, beta=beta)
+    points = km.equilibria(subject)
+    assert len(points) == 1 + (km.r0(subject).growth_rate > 1e-9)
+    rate = -points[-1].leading_eigenvalue.real
+    if rate > 0.05:
+        course = km.solve(subject, 25 / rate, points=2)
+        assert course["I"][-1] == pytest.approx(points[-1].totals["I"], abs=1e-6)
+        assert course["S"][-1] + course["I"][-1] == pytest.approx(1)
+    assert rate >= 0
+
+
+@pytest.mark.parametrize("closure", [*BY_DEGREE, "individual"])
+def test_the_order_of_the_flows_does_not_matter(closure):
+    turned = km.Model("I -> S : gamma*I\nS -> I : beta*S*I", {"beta": 0.5, "gamma": 1})
+    first, second = (km.analyze(scenario(model, closure)) for model in ("sis", turned))
+    assert second.equilibria[-1].totals == pytest.approx(first.equilibria[-1].totals)
+    assert second.growth_rate == pytest.approx(first.growth_rate)
+
+
+@pytest.mark.parametrize("closure", [*BY_DEGREE, "individual"])
+def test_rates_may_change_in_time(closure):
+    text = "S -> I : if(t < 2, beta, 0)*S*I\nI -> S : gamma*I"
+    stopped = scenario(km.Model(text, {"beta": 0.5, "gamma": 1}), closure)
+    at_two = km.solve(scenario("sis", closure), 2)["I"][-1]
+    assert km.solve(stopped, 5)["I"][-1] == pytest.approx(at_two * np.exp(-3), rel=1e-6)
+
+
+def test_a_used_scenario_pickles():
+    subject = scenario("sis", "individual")
+    value = km.r0(subject).value
+    assert km.r0(pickle.loads(pickle.dumps(subject))).value == pytest.approx(value)

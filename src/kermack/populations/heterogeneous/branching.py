@@ -42,7 +42,7 @@ class _Builder:
         self.kinds: Kinds = people.kinds(_nodes(people.lifelong, 48 if both else _MOST_TYPES))
         self.lines = _nodes(people.infectivity, 96 if both else _MOST_TYPES)
         if self.inherited and not both and len(people.infectivity.fine) <= _MOST_TYPES:
-            self.lines = people.infectivity.at_least(_MOST_TYPES)  # survival has a kink at R = 1
+            self.lines = people.infectivity.at_least(2_048)  # survival has a kink at R = 1
         self.shape = (len(self.kinds) if tracked else 1, len(self.lines))
         self.count = 0
         self.types = {name: self._new_types(*self.shape) for name in self.infected}
@@ -62,21 +62,15 @@ class _Builder:
             first = self._draw(name, self.kinds.weights, by_line=False)
             cases[int(first[0])] = self.system.alike.initial[self.system.compartments.index(name)]
         parents, rates = (np.concatenate([event[k] for event in self.events]) for k in (0, 1))
-        idle = np.flatnonzero(np.bincount(parents, rates, self.count) == 0)
         rows, columns, start = [], [], 0
         for own, _, children in self.events:
             rows += [start + np.arange(len(own))] * len(children)
             columns += children
             start += len(own)
         entries = (np.concatenate(rows), np.concatenate(columns))
-        offspring = sparse.csr_array(
-            (np.ones(len(entries[0])), entries), (start + len(idle), self.count)
-        )
+        offspring = sparse.csr_array((np.ones(len(entries[0])), entries), (start, self.count))
         first_cases = np.bincount(list(cases), list(cases.values()), self.count)
-        # Someone who never does anything starts no outbreak either.
-        return Branching(
-            np.r_[parents, idle], np.r_[rates, np.ones(len(idle))], offspring, first_cases
-        )
+        return Branching(parents, rates, offspring, first_cases)
 
     def _new_types(self, *shape: int) -> np.ndarray:
         types = self.count + np.arange(int(np.prod(shape))).reshape(shape)

@@ -20,6 +20,8 @@ from kermack.system.system import Found
 if TYPE_CHECKING:
     from kermack.populations.heterogeneous.system import HeterogeneousSystem
 
+_MOST_LINES_LISTED = 8
+
 
 def all_equilibria(system: HeterogeneousSystem, t: float) -> Found:
     if system.equations.plan.growth:
@@ -33,6 +35,8 @@ def all_equilibria(system: HeterogeneousSystem, t: float) -> Found:
             "lists no such state; add classes = 32 under [population] to look for it."
         )
         return Found([], complete=False, notes=(note,))
+    if len(system.equations.plan.lines) > 1:
+        return _by_line(system, t)
     with contextlib.suppress(KermackError):
         if (found := _only_endemic_state(system, t)) is not None:
             return found
@@ -73,8 +77,26 @@ def _only_endemic_state(system: HeterogeneousSystem, t: float) -> Found | None:
     return None
 
 
-def _starts(system: HeterogeneousSystem, t: float) -> Iterator[np.ndarray]:
-    """States with all kinds of people alike, and where those lead."""
+def _by_line(system: HeterogeneousSystem, t: float) -> Found:
+    """Lines of inherited infectivity compete, and each can be at rest without the others."""
+    lines = system.equations.plan.lines
+    listed = np.argsort(lines.values)
+    note = "Equilibria were searched for with one line of infectivity at a time."
+    if lines is not system.people.infectivity.fine or len(lines) > _MOST_LINES_LISTED:
+        listed = listed[-1:]
+        note = "Equilibria were searched for only with the most infectious line, which takes over."
+    reduced, states = Reduced(system, t, system.without_history()), []
+    for line in listed.tolist():
+        for start in _starts(system, t, line):
+            x = reduced.newton(start)
+            if x is not None and x[system.infected].any():
+                states.append(x)
+                break
+    return Found(states, complete=False, notes=(note,))
+
+
+def _starts(system: HeterogeneousSystem, t: float, line: int | None = None) -> Iterator[np.ndarray]:
+    """States with all kinds of people alike, and where those lead. Cases may be of one `line`."""
     try:
         free = system.alike.disease_free(t)
     except KermackError:
@@ -87,8 +109,12 @@ def _starts(system: HeterogeneousSystem, t: float) -> Iterator[np.ndarray]:
             cases = np.intersect1d(members, system.alike.infected)
             counts[members] *= 1 - share * bool(len(cases))
             counts[cases] += share * free[members].sum() / max(len(cases), 1)
-        seeds.append(system.equations.spread @ counts)
-        yield seeds[-1]
+        seed = system.equations.spread @ counts
+        for name in system.model.roles.infected if line is not None else ():
+            states = system.equations.states[name]
+            seed[states] = np.outer(seed[states].sum(axis=1), np.arange(states.shape[1]) == line)
+        seeds.append(seed)
+        yield seed
     for seed in seeds:
         with contextlib.suppress(KermackError):
             steps = integrate(system, seed, 0.0, 1e12, rtol=1e-5, frozen_at=t)

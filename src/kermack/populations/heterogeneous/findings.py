@@ -182,10 +182,11 @@ def _consequences(data: dict[str, Any]) -> list[str]:
     if law and law["formula"] and (law["exponent"] != 1 or law["infected_exponent"]):
         ((origin, start),) = law["where"].items()
         power = law["infected_exponent"]
+        times = "" if law["multiplies"] == "the number infectious" else ", times summed infectivity"
         lines.append(
-            f"This amounts to the transmission function h({law['pool']}) = {law['formula']}, where "
-            f"{origin} = {start:,.6g}."
-            + (f" The infected enter with the exponent {power:.4g}." if power else "")
+            f"This amounts to the transmission function h({law['pool']}) = {law['formula']}{times}, "
+            f"where {origin} = {start:,.6g}."
+            + (f" That sum grows as the number infected to the power {power:.4g}." if power else "")
         )
     if (immunity := data["herd_immunity"]) and immunity["by_vaccination"] > 0:
         lines.append(

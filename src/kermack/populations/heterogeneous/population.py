@@ -150,6 +150,8 @@ class Heterogeneous(Population):
         model, values, counts = setting.model, setting.values, initial_counts(setting)
         tied, count = people.mode == TIED, (self._classes or _USUAL_CLASSES) * refinement
         obstacle = terms.obstacle(tied)
+        if people.mode == INHERITED and obstacle and people.differ_for_life and not self._classes:
+            count //= 2  # the infected may need a state for each class and line
         reduced = people.differ_for_life and obstacle is None and self._classes is None
         if people.differ_for_life:
             terms.require_actors(terms.carriers(tied))
@@ -250,7 +252,7 @@ class Heterogeneous(Population):
 
         people, terms = self._people(setting)
         process = heterogeneous_process(setting, people, terms)
-        process.notes = tuple(self._notes(setting, people, terms))
+        process.notes += tuple(self._notes(setting, people, terms))
         return process
 
     def __repr__(self) -> str:

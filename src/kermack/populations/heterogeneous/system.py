@@ -18,6 +18,7 @@ from kermack.numerics.conservation import conserved_rows
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.heterogeneous.equations import Equations
+from kermack.populations.heterogeneous.laws import Nodes
 from kermack.populations.heterogeneous.people import DRAWN, People
 from kermack.populations.well_mixed.system import WellMixedSystem
 from kermack.system.branching import Branching
@@ -299,7 +300,27 @@ class HeterogeneousSystem(System):
 
         return one_wave(self)
 
+    def infections_to_come(self) -> np.ndarray | None:
+        """If infection never ends it reaches all who can be infected, however slowly."""
+        roles, terms = self.model.roles, self.terms.all
+        lasting = len(roles.infected) == 1 and all(t.source not in roles.infected for t in terms)
+        single = len(roles.susceptible) == 1 and not self.model.depends_on_time
+        plain = all(term.exposed and term.partner == term.target for term in terms)
+        if not (lasting and single and plain and not self.model.schedule.state_steps):
+            return None
+        if self.people.trait or not self.incidence(0.0, self.initial).any():
+            return None
+        # A continuous distribution has nobody at 0, although its lowest nodes may round to it.
+        kinds, law = self.people.fine, self.people.lifelong
+        if law.family != "discrete":
+            kinds = self.people.kinds(Nodes(np.ones(1), np.ones(1)))
+        counts = self.alike.initial[self.indices(roles.susceptible)]
+        return counts * (kinds.weights @ (kinds.susceptibility > 0))
+
     def attack_rate_limit(self) -> np.ndarray | None:
+        if (everyone := self.infections_to_come()) is not None:
+            pool = self.indices(self.model.roles.susceptible)
+            return everyone * self.alike.without_cases()[pool] / self.alike.initial[pool]
         if self.equations.plan.growth:
             raise NotApplicable(
                 "with unbounded inherited infectivity, it depends on the first cases"

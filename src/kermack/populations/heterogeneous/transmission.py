@@ -13,7 +13,7 @@ from sympy import Expr
 
 from kermack.populations.heterogeneous.distribution import expression
 from kermack.populations.heterogeneous.one_wave import exposure_where
-from kermack.populations.heterogeneous.people import Kinds
+from kermack.populations.heterogeneous.people import DRAWN, Kinds
 
 if TYPE_CHECKING:
     from kermack.populations.heterogeneous.system import HeterogeneousSystem
@@ -41,11 +41,12 @@ def transmission(system: HeterogeneousSystem) -> dict[str, Any] | None:
     effective, exponent = _effective(system, left, origin, number)
     formula = None
     if effective is not None:
-        coefficients = {term.coefficient for term in leaving}
         single = len(leaving) == 1 and leaving[0].partner is not None
         total = system.model.definitions.get("N")
-        b = coefficients.pop() if single else sympy.Symbol(_unused("b", system))
+        b = leaving[0].coefficient if single else sympy.Symbol(_unused("b", system))
         b = b if total is None else b.xreplace({total: sympy.Symbol("N")})
+        if single and leaving[0].partner in terms.people and people.mode == DRAWN:
+            b *= number(people.infectivity.mean)
         formula = f"{_factor_text(b)}*{effective}"
     growth = system.equations.plan.growth
     never_recovers = not any(term.source in roles.infected for term in terms.all)
@@ -53,6 +54,7 @@ def transmission(system: HeterogeneousSystem) -> dict[str, Any] | None:
         "pool": pool,
         "formula": formula,
         "where": where,
+        "multiplies": "the number infectious" if people.mode == DRAWN else "summed infectivity",
         "exponent": exponent,
         "infected_exponent": 1 + growth if growth is not None and never_recovers else None,
         "susceptible": _SHARES_LEFT,

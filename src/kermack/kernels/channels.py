@@ -1,0 +1,52 @@
+"""What the kernels for people who differ share: channels whose coefficients follow the totals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kermack.kernels.compiler import inline
+from kermack.kernels.machine import compute
+
+
+class Channels(NamedTuple):
+    """Each entry has a row for each channel, but for the assembler's tables and `varying`."""
+
+    flow: np.ndarray
+    actor: np.ndarray  # where the kernel finds the number of actors, and of partners
+    partner: np.ndarray
+    first_change: np.ndarray  # into `changed` and `steps`, with one more for the end
+    changed: np.ndarray
+    steps: np.ndarray
+    infected: np.ndarray  # the change in the number infected
+    infections: np.ndarray
+    coefficients: np.ndarray  # those that do not vary
+    varying: np.ndarray  # the channel of each program
+    code: np.ndarray
+    programs: np.ndarray
+    memory: np.ndarray  # the totals take the first slots
+
+
+@inline
+def update_coefficients(
+    channels: Channels, totals: np.ndarray, memory: np.ndarray, coefficients: np.ndarray
+) -> None:
+    if len(channels.varying):
+        for compartment in range(len(totals)):
+            memory[compartment] = totals[compartment]
+        for program in range(len(channels.varying)):
+            value = compute(channels.code, channels.programs, program, memory, 0)
+            coefficients[channels.varying[program]] = value
+
+
+@inline
+def chosen(rates: np.ndarray, first: int, last: int, height: float) -> int:
+    """The channel from `first` to before `last` in which `height` falls."""
+    channel, passed = first, 0.0
+    for k in range(first, last - 1):
+        passed += rates[k]
+        channel += passed <= height
+    while rates[channel] == 0.0 and channel > first:  # rounding took it past the end
+        channel -= 1
+    return channel

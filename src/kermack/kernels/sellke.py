@@ -1,0 +1,142 @@
+"""Sellke's construction: each person is infected when the exposure reaches their threshold.
+
+Someone with susceptibility w has the threshold Q/w for an exponential Q, so thresholds exceed u
+with probability M(-u). They are drawn in ascending order, and only as far as they are needed: on
+the scale H = -log M(-u), the gap to the lowest of n is exponential with rate n.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kermack.kernels.channels import Channels, chosen, update_coefficients
+from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.machine import times
+from kermack.kernels.random import exponential, generator, start_stream, uniform
+from kermack.kernels.recording import fail, finish, must_stop, output_time, record
+from kermack.system.process import BELOW_ZERO, NEGATIVE_RATE, Batch
+
+_STEP = 0.01  # in log u; the cubic pieces are then good to about 1e-10
+_LAST_HAZARD = 60.0
+
+
+def threshold_table(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rows (H, one over the width, four coefficients): u as a cubic in H, piece by piece."""
+    never = np.array([[0.0, 0.0, np.inf, 0, 0, 0], [np.inf, 0, 0, 0, 0, 0]])
+    values, weights = values[weights > 0], weights[weights > 0]
+    mean, least = weights @ values, values.min()
+    if not mean:
+        return never
+    exposures = 1e-9 / mean * np.sinh(np.arange(0, 60, _STEP))
+    hazards, slopes = [], []
+    for part in np.array_split(exposures, 30):
+        left = np.exp(-np.outer(part, values - least))
+        gone = -np.expm1(-np.outer(part, values)) @ weights
+        late = part * least - np.log(left @ weights)
+        hazards.append(np.where(gone < 0.5, -np.log1p(-np.minimum(gone, 0.5)), late))
+        slopes.append(left @ (weights * values) / (left @ weights))
+        if hazards[-1][-1] > _LAST_HAZARD:
+            break
+    hazard, slope = np.concatenate(hazards), np.concatenate(slopes)
+    rising = np.r_[True, np.diff(np.maximum.accumulate(hazard)) > 1e-14 * hazard[1:]]
+    rising &= slope > 0
+    hazard, slope, u = hazard[rising], slope[rising], exposures[: len(rising)][rising]
+    width, rise = np.diff(hazard), np.diff(u)
+    start, end = width / slope[:-1], width / slope[1:]
+    cubic = (u[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise)
+    never[0, 0] = hazard[-1]
+    return np.vstack([np.column_stack([hazard[:-1], 1 / width, *cubic]), never])
+
+
+@inline
+def _threshold(table: np.ndarray, piece: int, hazard: float) -> tuple[float, int]:
+    """The exposure at which the hazard is reached, and its piece, which is `piece` or later."""
+    while table[piece + 1, 0] <= hazard:
+        if piece + 32 < len(table) and table[piece + 32, 0] <= hazard:
+            piece += 31
+        piece += 1
+    s = (hazard - table[piece, 0]) * table[piece, 1]
+    cubic = table[piece, 2] + s * (table[piece, 3] + s * (table[piece, 4] + s * table[piece, 5]))
+    return cubic, piece
+
+
+@kernel
+def sellke_runs(
+    batch: Batch,
+    channels: Channels,
+    exposing: int,
+    pool: int,
+    table: np.ndarray,
+    initial: np.ndarray,
+    cases: int,
+) -> None:
+    """The first `exposing` channels infect the `pool`. Actors and partners are compartments."""
+    rng = generator()
+    count, width = len(channels.flow), len(initial)
+    padded = np.ones(width + 1, np.int64)  # the last entry stands for nobody
+    totals = padded[:width]
+    rates, memory = np.zeros(count), channels.memory.copy()
+    coefficients = channels.coefficients.copy()
+    for row in range(len(batch.status)):
+        if must_stop(batch, row, 0, 0.0):
+            return
+        start_stream(rng, batch.seed, batch.first + row)
+        for compartment in range(width):
+            totals[compartment] = initial[compartment]
+        t, slot, due = 0.0, 0, output_time(batch, 0)
+        infected, peak, peak_time, duration, events, infections = cases, cases, 0.0, 0.0, 0, 0
+        exposure, hazard, threshold, piece = 0.0, 0.0, np.inf, 0
+        if totals[pool]:
+            hazard = exponential(rng) / totals[pool]
+            threshold, piece = _threshold(table, 0, hazard)
+        clock = exponential(rng)  # what is left until the next event that is no infection
+        while infected or batch.until < np.inf:
+            update_coefficients(channels, totals, memory, coefficients)
+            force = others = 0.0
+            for k in range(count):
+                people = float(padded[channels.actor[k]]) * padded[channels.partner[k]]
+                rate = rates[k] = times(coefficients[k], people)
+                if not 0.0 <= rate < np.inf:
+                    fail(batch, row, NEGATIVE_RATE, channels.flow[k], t)
+                    return
+                if k < exposing:
+                    force += rate
+                else:
+                    others += rate
+            gap = max(threshold - exposure, 0.0)
+            infects = force > 0.0 and gap * others < clock * force
+            wait = gap / force if infects else clock / others
+            t += wait
+            if not t < batch.until:
+                break
+            if t > due:
+                slot = record(batch, row, slot, t, totals)
+                due = output_time(batch, slot)
+            if infects:
+                k = chosen(rates, 0, exposing, uniform(rng) * force) if exposing > 1 else 0
+                exposure, clock = threshold, max(clock - wait * others, 1e-300)
+                threshold = np.inf
+                if totals[pool] > 1:
+                    hazard += exponential(rng) / (totals[pool] - 1)
+                    threshold, piece = _threshold(table, piece, hazard)
+            else:
+                k = exposing
+                if count > exposing + 1:
+                    k = chosen(rates, exposing, count, uniform(rng) * others)
+                exposure, clock = exposure + wait * force, exponential(rng)
+            for change in range(channels.first_change[k], channels.first_change[k + 1]):
+                totals[channels.changed[change]] += channels.steps[change]
+                if totals[channels.changed[change]] < 0:
+                    fail(batch, row, BELOW_ZERO, channels.flow[k], t)
+                    return
+            events += 1
+            infections += channels.infections[k]
+            infected += channels.infected[k]
+            if infected > peak:
+                peak, peak_time = infected, t
+            if infected == 0 and channels.infected[k]:
+                duration = t
+            if events % 4096 == 0 and must_stop(batch, row, events, t):
+                return
+        ended = np.nan if infected else duration
+        finish(batch, row, slot, totals, events, infections, peak, peak_time, ended)

@@ -172,7 +172,7 @@ def _checked_process(scenario: Scenario) -> Process:
         )
     if ending.burns_out(model):
         raise NotApplicable(
-            "infection cannot persist: nobody is born or infected twice, so each outbreak burns out",
+            "infection cannot persist: nobody is born or infected twice, so it burns out",
             "Use simulate for the duration of outbreaks.",
         )
     if flow := ending.importing_flow(scenario):

@@ -75,7 +75,7 @@ class Walk:
 
 @dataclass(frozen=True)
 class Transients:
-    """The states with infection, the first being the start, and the rates between and out of them."""
+    """The states with infection, from the start on, and the rates between and out of them."""
 
     states: np.ndarray
     rates: Any

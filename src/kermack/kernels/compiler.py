@@ -17,7 +17,9 @@ from typing import Any
 
 import numba
 import platformdirs
+from numba import types
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from kermack\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -48,7 +50,7 @@ def generated(source: str, helpers: Mapping[str, Any]) -> Any:
     name = "run_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     namespace = dict(helpers)
     exec(source.replace("def run(", f"def {name}(", 1), namespace)
-    return _cached(numba.njit(**_OPTIONS, _nrt=False)(namespace[name]), stamp)
+    return _cached(numba.njit(**_OPTIONS, _nrt=False)(namespace[name]), stamp, is_plain=True)
 
 
 def cache_folder() -> Path:
@@ -57,6 +59,10 @@ def cache_folder() -> Path:
 
 def _inner(function: Callable[..., Any], **options: bool) -> Any:
     compiled = numba.njit(**_OPTIONS, **options, _nrt=False, no_cpython_wrapper=True)(function)
+    if hasattr(compiled, "get_call_template"):
+        # Otherwise it is compiled again for each constant that it is called with.
+        typed = compiled.get_call_template
+        compiled.get_call_template = lambda args, kws: typed([*map(types.unliteral, args)], kws)
     return _cached(compiled, _fingerprint(_file_of(function)))
 
 
@@ -82,7 +88,7 @@ def _fingerprint(path: Path) -> str:
     return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()
 
 
-def _cached(dispatcher: Any, stamp: str) -> Any:
+def _cached(dispatcher: Any, stamp: str, *, is_plain: bool = False) -> Any:
     class Locator(caching._CacheLocator):
         def get_cache_path(self) -> str:
             return str(cache_folder() / f"numba-{numba.__version__}")
@@ -101,7 +107,7 @@ def _cached(dispatcher: Any, stamp: str) -> Any:
         _locator_classes = (Locator,)
 
     class Cache(_ForgivingCache):
-        _impl_class = Files
+        _impl_class, needs_little = Files, is_plain
 
     if hasattr(dispatcher, "py_func"):  # it has none under NUMBA_DISABLE_JIT
         with contextlib.suppress(Exception):
@@ -112,9 +118,15 @@ def _cached(dispatcher: Any, stamp: str) -> Any:
 class _ForgivingCache(caching.FunctionCache):
     """A folder that cannot be written, a full disk or a damaged file only costs time."""
 
+    needs_little = False
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            if not self.needs_little:
+                return super().load_overload(signature, context)
+            # Plain arithmetic runs without the compiler's registries, which take long to load.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:
             with contextlib.suppress(OSError):
                 self.flush()

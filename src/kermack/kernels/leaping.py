@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from kermack.kernels.bare import bare
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.layout import Layout
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
-from kermack.kernels.recording import fail, finish, must_stop, output_time
+from kermack.kernels.recording import conclude, fail, must_stop, output_time
 from kermack.kernels.tables import (
     Places,
     Rows,
@@ -46,6 +47,21 @@ class Leaps(NamedTuple):
     is_watched: np.ndarray  # by entry of the memory: whether it can fall, or a rate reads it
 
 
+class Work(NamedTuple):
+    """The working memory of one thread: by entry of the memory, then by channel."""
+
+    memory: np.ndarray
+    trial: np.ndarray
+    gained: np.ndarray
+    lost: np.ndarray
+    noise: np.ndarray
+    now: np.ndarray
+    halfway: np.ndarray
+    fired: np.ndarray
+    is_single: np.ndarray
+    cells: np.ndarray
+
+
 class Leaping:
     def __init__(self, layout: Layout, until: float, tolerance: float) -> None:
         self._tables = tables = tables_of(layout, until)
@@ -65,29 +81,22 @@ class Leaping:
 
     def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         tables, channels = self._tables, len(self._leaps.kind)
-        _runs(
-            *(batch, places_of(extras), tables, self._leaps, starts),
-            np.zeros((5, len(tables.memory))),
-            np.zeros((3, channels)),
-            np.zeros(channels, dtype=np.bool_),
-            np.zeros(len(tables.agenda.time)),
+        work = Work(
+            *np.zeros((5, len(tables.memory))),
+            *np.zeros((3, channels)),
+            is_single=np.zeros(channels, dtype=np.bool_),
+            cells=np.zeros(len(tables.agenda.time)),
         )
+        _runs(*map(bare, (batch, places_of(extras), tables, self._leaps, starts, work)))
 
 
 @kernel
 def _runs(
-    batch: Batch,
-    places: Places,
-    tables: Tables,
-    leaps: Leaps,
-    starts: np.ndarray,
-    work: np.ndarray,
-    flows: np.ndarray,
-    is_single: np.ndarray,
-    cells: np.ndarray,
+    batch: Batch, places: Places, tables: Tables, leaps: Leaps, starts: np.ndarray, work: Work
 ) -> None:
     rng = generator()
-    memory, trial, now, halfway, fired = work[0], work[1], flows[0], flows[1], flows[2]
+    memory, trial, now, halfway, fired = work.memory, work.trial, work.now, work.halfway, work.fired
+    is_single, cells = work.is_single, work.cells
     for row in range(len(batch.status)):
         start_stream(rng, batch.seed, batch.first + row)
         begin_run(tables, starts, row, memory)
@@ -157,7 +166,7 @@ def _runs(
                     new = count * tables.infects[leaps.kind[channel]]
                     places.infections[row, leaps.target[channel]] += new
         duration = np.nan if infected else duration
-        finish(batch, row, slot, batch.final[row], events, infections, peak, peak_time, duration)
+        conclude(batch, row, events, infections, peak, peak_time, duration)
     return None
 
 
@@ -182,10 +191,10 @@ def _rates(tables: Tables, leaps: Leaps, memory: np.ndarray, t: float, rates: np
 
 @inline
 def _span(
-    leaps: Leaps, memory: np.ndarray, rates: np.ndarray, is_single: np.ndarray, work: np.ndarray
+    leaps: Leaps, memory: np.ndarray, rates: np.ndarray, is_single: np.ndarray, work: Work
 ) -> float:
     """Mark the channels that fire singly, and give the longest step for the others."""
-    steps, gained, lost, noise = leaps.steps, work[2], work[3], work[4]
+    steps, gained, lost, noise = leaps.steps, work.gained, work.lost, work.noise
     for index in range(len(memory)):
         gained[index] = lost[index] = noise[index] = 0.0
     for channel in range(len(rates)):
@@ -283,6 +292,6 @@ def _unfire(leaps: Leaps, channel: int, memory: np.ndarray) -> None:
 @inline
 def _is_feasible(leaps: Leaps, memory: np.ndarray) -> bool:
     is_feasible = True
-    for index in leaps.steps.index:
-        is_feasible &= memory[index] >= 0.0
+    for entry in range(len(leaps.steps.index)):
+        is_feasible &= memory[leaps.steps.index[entry]] >= 0.0
     return is_feasible

@@ -17,8 +17,8 @@ def is_set(typing_context: Any, flag: Any) -> Any:
     """An atomic read, which the compiler may not move out of a loop."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(flag)(context, builder, arguments[0]).data
-        value = builder.load_atomic(data, "monotonic", flag.dtype.bitwidth // 8)
+        data = context.make_helper(builder, flag, arguments[0]).data
+        value = builder.load_atomic(data, "monotonic", 1)
         return builder.icmp_unsigned("!=", value, value.type(0))
 
     return types.boolean(flag), build
@@ -65,6 +65,20 @@ def finish(
     record(batch, row, slot, np.inf, totals)
     for compartment in range(batch.final.shape[1]):
         batch.final[row, compartment] = totals[compartment]
+    conclude(batch, row, events, infections, peak, peak_time, duration)
+
+
+@inline
+def conclude(
+    batch: Batch,
+    row: int,
+    events: int,
+    infections: int,
+    peak: int,
+    peak_time: float,
+    duration: float,
+) -> None:
+    """As `finish`, for a kernel that has written its paths and its final state itself."""
     batch.events[row], batch.infections[row] = events, infections
     batch.peak[row], batch.peak_time[row], batch.duration[row] = peak, peak_time, duration
     batch.end[row] = batch.until if batch.until < np.inf else duration

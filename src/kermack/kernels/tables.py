@@ -149,34 +149,24 @@ def infected_in(tables: Tables, memory: np.ndarray) -> int:
     return infected
 
 
-@subroutine
-def _add_up(memory: np.ndarray, slots: int, totals: np.ndarray) -> None:
-    for count in range(len(totals)):
-        total = 0.0
-        for index in range(count, len(memory), slots):
-            total += memory[index]
-        totals[count] = min(total, 2.0**62)
-
-
-@subroutine
-def _copy_out(memory: np.ndarray, slots: int, table: np.ndarray) -> None:
-    for count in range(table.shape[0]):
-        for place in range(table.shape[1]):
-            table[count, place] = memory[place * slots + count]
-
-
 @inline
 def write_outputs(
     batch: Batch, places: Places, row: int, slot: int, t: float, memory: np.ndarray, slots: int
 ) -> int:
-    """Write the state for the output times before `t`, and as the final one if that is infinite."""
+    """Write the state for the output times before `t`, which is infinite at the run's end."""
+    first = slot
     while slot < len(batch.times) and batch.times[slot] < t:
-        _add_up(memory, slots, batch.paths[row, slot])
-        if len(places.paths):
-            _copy_out(memory, slots, places.paths[row, slot])
         slot += 1
-    if t == np.inf:
-        _add_up(memory, slots, batch.final[row])
-        if len(places.final):
-            _copy_out(memory, slots, places.final[row])
+    for count in range(batch.final.shape[1] if slot > first or t == np.inf else 0):
+        total = 0.0
+        for place in range(len(memory) // slots):
+            people = memory[place * slots + count]
+            total += people
+            for output in range(first, slot if len(places.paths) else first):
+                places.paths[row, output, count, place] = people
+            if len(places.final):
+                places.final[row, count, place] = people
+        batch.final[row, count] = min(total, 2.0**62)
+        for output in range(first, slot):
+            batch.paths[row, output, count] = batch.final[row, count]
     return slot

@@ -49,7 +49,7 @@ def load_ensemble(path: str | os.PathLike[str]) -> Ensemble:
             )
         if mark.get("format") != FORMAT:
             raise InputError(
-                f"this file has format {mark.get('format')}, and this version reads format {FORMAT}",
+                f"this file has format {mark.get('format')}, and this version reads {FORMAT}",
                 "Upgrade kermack.",
                 place,
             )

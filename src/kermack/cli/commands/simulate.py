@@ -48,9 +48,11 @@ def command(
     risk: Annotated[Path | None, _table("each node's chance of infection")] = None,
     transmissions: Annotated[Path | None, _table("who infected whom on a network")] = None,
     plot: common.Plot = None,
+    panels: common.Panels = None,
 ) -> None:
     """Exact stochastic runs. Ctrl-C stops them and keeps those that are finished."""
     common.check_destination(out, ".nc", ".csv", ".json")
+    common.check_panels(panels, plot)
     for table in (paths, risk, transmissions):
         common.check_destination(table, ".csv")
     scenario = common.load(file, settings)
@@ -86,6 +88,6 @@ def command(
         exports.write_table(result.risk.reset_index(), risk)
     if transmissions:
         exports.write_table(result.transmissions, transmissions)
-    common.finish(result, as_json, out, plot=plot)
+    common.finish(result, as_json, out, plot=plot, panel=panels)
     if result.interrupted:
         raise typer.Exit(130)

@@ -114,20 +114,21 @@ class _Changing(Branching):
     def _until_decided(self) -> tuple[Course, bool]:
         """The course without infection, and whether the expected cases grow large along it."""
         system, x = self.system, self.system.without_cases()
-        enough = math.log(max(float(hosts(system.model) @ x), 1e3))
+        enough = math.log(max(max(float(hosts(system.model) @ x), 1e3) / self.cases.sum(), 100))
         changes = system.kinetics.stoichiometry[system.infected]
         pace = float(np.abs(changes @ system.slopes_per_case(self.start, x)).max()) or 1.0
-        marks = self.start + 2.0 ** np.arange(-2, 30, 0.25) / pace
+        marks = self.start + 2.0 ** np.arange(0, 30, 0.5) / pace
         expected, grown, highest = self.cases / self.cases.sum(), 0.0, 0.0
         course = Course(self.start)
-        for step in integrate(system, x, self.start, marks[-1], rtol=1e-9, checkpoints=marks):
+        for step in integrate(system, x, self.start, marks[-1], rtol=1e-8, checkpoints=marks):
             t = step.start
             while t < step.end and _DIED_OUT < grown < enough:
                 t, expected = _grown(system, step, t, expected)
                 grown, expected = grown + math.log(expected.sum()), expected / expected.sum()
                 highest = max(highest, grown)
             course.add(step, t)
-            if not _DIED_OUT < grown < enough or len(course.times) > _MOST_STEPS:
+            has_faded = grown < -_NEVER_LARGE < _NEVER_LARGE < highest
+            if has_faded or not _DIED_OUT < grown < enough or len(course.times) > _MOST_STEPS:
                 break
         if grown < enough and (grown > _DIED_OUT or highest > _NEVER_LARGE):
             raise NotApplicable(
@@ -152,7 +153,7 @@ def _grown(
         with np.errstate(all="ignore"):
             later = expm(changes @ system.slopes_per_case(t + span / 2, x) * span) @ expected
         is_short = span <= max((t - step.start) / 2, (step.end - step.start) / 4)
-        if (0.3 < later.sum() < 3 and is_short) or span < 1e-9 * (step.end - step.start):
+        if (0.1 < later.sum() < 10 and is_short) or span < 1e-9 * (step.end - step.start):
             if not 0 < later.sum() < np.inf:
                 raise ComputationError("the first cases' rates are not finite", "Use simulate.")
             return min(t + span, step.end) if span < step.end - t else step.end, later

@@ -1,0 +1,118 @@
+"""Arrays as a kernel needs them, and no more: an address and a shape.
+
+Numba passes seven words for each array, counts references to it, and allows for negative indices.
+With some sixty tables, that takes most of the time to compile a kernel and part of the time to run
+it. A bare array has `shape`, `len`, and entries by indices from 0.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+from numba import extending, from_dtype, types
+from numba.core import cgutils
+
+
+def bare(value: Any) -> Any:
+    """An array, or a named tuple with its arrays made bare. Each holds on to its memory."""
+    if isinstance(value, tuple):
+        return type(value)(*map(bare, value))
+    return _Bare(value) if isinstance(value, np.ndarray) else value
+
+
+class _Bare:
+    def __init__(self, array: np.ndarray) -> None:
+        if not array.flags.c_contiguous:
+            raise ValueError("a bare array has to be contiguous")
+        self._array = array
+        self.words = (array.__array_interface__["data"][0], *array.shape)
+        key = (array.dtype, array.ndim)
+        self._numba_type_ = _TYPES.get(key) or _TYPES.setdefault(key, BareType(*key))
+
+
+class BareType(types.Type):
+    def __init__(self, dtype: np.dtype, ndim: int) -> None:
+        self.entry, self.ndim = from_dtype(dtype), ndim
+        super().__init__(f"bare({self.entry}, {ndim})")
+
+
+_TYPES: dict[tuple[np.dtype, int], BareType] = {}
+
+
+@extending.register_model(BareType)
+class _Model(extending.models.StructModel):
+    def __init__(self, manager: Any, kind: BareType) -> None:
+        members = [("data", types.CPointer(kind.entry))]
+        super().__init__(
+            manager, kind, [*members, ("shape", types.UniTuple(types.intp, kind.ndim))]
+        )
+
+
+extending.make_attribute_wrapper(BareType, "shape", "shape")
+
+
+@extending.unbox(BareType)
+def _unbox(kind: BareType, value: Any, c: Any) -> Any:
+    boxed = c.pyapi.object_getattr_string(value, "words")
+    words = [
+        c.pyapi.long_as_longlong(c.pyapi.tuple_getitem(boxed, k)) for k in range(kind.ndim + 1)
+    ]
+    c.pyapi.decref(boxed)
+    made = cgutils.create_struct_proxy(kind)(c.context, c.builder)
+    made.data = c.builder.inttoptr(words[0], made.data.type)
+    made.shape = cgutils.pack_array(c.builder, words[1:])
+    return extending.NativeValue(made._getvalue())
+
+
+def _fits(array: Any, index: Any) -> bool:
+    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
+    is_whole = all(isinstance(part, types.Integer) for part in parts)
+    return isinstance(array, BareType) and is_whole and len(parts) == array.ndim
+
+
+@extending.type_callable(len)
+def _type_length(context: Any) -> Any:
+    return lambda array: types.intp if isinstance(array, BareType) else None
+
+
+@extending.type_callable(operator.getitem)
+def _type_entry(context: Any) -> Any:
+    return lambda array, index: array.entry if _fits(array, index) else None
+
+
+@extending.type_callable(operator.setitem)
+def _type_assignment(context: Any) -> Any:
+    return lambda array, index, value: types.none if _fits(array, index) else None
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    parts, kinds = [arguments[1]], [signature.args[1]]
+    if isinstance(kinds[0], types.BaseTuple):
+        parts, kinds = cgutils.unpack_tuple(builder, parts[0]), list(kinds[0])
+    offset = None
+    for axis, (part, kind) in enumerate(zip(parts, kinds, strict=True)):
+        index = context.cast(builder, part, kind, types.intp)
+        length = builder.extract_value(arguments[0], [1, axis])
+        offset = index if offset is None else builder.add(builder.mul(offset, length), index)
+    return builder.gep(builder.extract_value(arguments[0], 0), [offset])
+
+
+@extending.lower_builtin(len, BareType)
+def _length(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.extract_value(arguments[0], [1, 0])
+
+
+@extending.lower_builtin(operator.getitem, BareType, types.Any)
+def _entry(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    address = _address(context, builder, signature, arguments)
+    return context.unpack_value(builder, signature.args[0].entry, address)
+
+
+@extending.lower_builtin(operator.setitem, BareType, types.Any, types.Any)
+def _assign(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    entry = signature.args[0].entry
+    value = context.cast(builder, arguments[2], signature.args[2], entry)
+    context.pack_value(builder, entry, value, _address(context, builder, signature, arguments))
+    return context.get_dummy_value()

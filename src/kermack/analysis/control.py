@@ -233,7 +233,7 @@ class _Objective:
                 if len(entries) > _MOST_DIFFERENCES:
                     raise ComputationError(
                         f"the slopes of R0 by {lever.name} cannot be found: {error.cause}",
-                        f"Vary at most {_MOST_DIFFERENCES} entries, or a parameter that scales all.",
+                        f"Vary at most {_MOST_DIFFERENCES} entries, or a factor on all.",
                     ) from None
             slopes[part] = [self._by_difference(x, entry) for entry in entries]
         return slopes

@@ -20,14 +20,16 @@ Solve = Callable[[np.ndarray], np.ndarray]
 
 _ALWAYS_FACTORED = 700  # rows
 _THIN = 32  # a coupling of at most this rank costs GMRES as many steps
-_MOST_FILL = 4e8  # entries; beyond this, LU is not even the last resort
+_ROUGH = 1e-6  # a tolerance from here up marks a step that its caller can shorten or give up
+_QUICK_FILL = 2e7
+_MOST_FILL = 2e8  # entries; beyond this, LU is not even the last resort
 
 
 def sparse_solver(matrix: Matrix, tolerance: float, sizes: np.ndarray | None) -> Solve:
     rank = 0 if matrix.left is None else matrix.left.shape[1]
     rows = matrix.shape[0] + rank
     thin = 0 < rank <= _THIN
-    if rows <= _ALWAYS_FACTORED or (not thin and _stays_sparse(matrix.bordered())):
+    if rows <= _ALWAYS_FACTORED or (not thin and _stays_sparse(matrix)):
         return _exact(matrix)
     return _Iterative(matrix, tolerance, sizes)
 
@@ -65,11 +67,21 @@ def _band_widths(array: Any) -> np.ndarray:
     return position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
 
 
-def _stays_sparse(array: Any) -> bool:
-    if array.nnz <= array.shape[0]:
+_VERDICTS: dict[int, bool] = {}  # by pattern: Newton's method and integrators ask again and again
+
+
+def _stays_sparse(matrix: Matrix) -> bool:
+    given = (matrix.direct, matrix.left, matrix.right)
+    parts = [sparse.csr_array(part) for part in given if part is not None]
+    if sum(part.nnz for part in parts) <= matrix.shape[0]:
         return True
-    widths = _band_widths(array)
-    return bool(widths @ widths <= 1e8 + 5e3 * array.nnz)
+    key = hash(tuple((part.indptr.tobytes(), part.indices.tobytes()) for part in parts))
+    if (verdict := _VERDICTS.get(key)) is None:
+        if len(_VERDICTS) > 1_000:
+            _VERDICTS.clear()
+        widths = _band_widths(bordered := matrix.bordered())
+        verdict = _VERDICTS[key] = bool(widths @ widths <= 1e8 + 5e3 * bordered.nnz)
+    return verdict
 
 
 class _Iterative:
@@ -84,7 +96,7 @@ class _Iterative:
     def _roughly(self) -> Solve:
         matrix = self.matrix
         part = sparse.csr_array(matrix.direct)
-        if matrix.left is None or not _stays_sparse(part):
+        if matrix.left is None or not _stays_sparse(type(matrix)(part)):
             owners = np.arange(part.shape[0]) if matrix.owners is None else matrix.owners
             entries = part.tocoo()
             own = owners[entries.row] == owners[entries.col]
@@ -108,7 +120,9 @@ class _Iterative:
                 return np.column_stack([self(column) for column in b.T])
             if b.ndim == 1 and (x := self._iterate(b)) is not None:
                 return x
-            if self._would_exhaust_memory():
+            if self.tolerance >= _ROUGH and self._fill > _QUICK_FILL:
+                raise np.linalg.LinAlgError("GMRES stalled")
+            if self._fill > _MOST_FILL:
                 raise ComputationError(
                     f"a linear system of {len(b):,} unknowns did not converge",
                     "Rates that differ by many orders of magnitude can cause this; check them.",
@@ -116,10 +130,11 @@ class _Iterative:
             self.last_resort = _exact(self.matrix)
         return self.last_resort(b)
 
-    def _would_exhaust_memory(self) -> bool:
+    @cached_property
+    def _fill(self) -> float:
         thin = self.matrix.left is not None and self.matrix.left.shape[1] <= _THIN
         array = sparse.csr_array(self.matrix.direct) if thin else self.matrix.bordered()
-        return bool(_band_widths(array).sum() > _MOST_FILL)
+        return float(_band_widths(array).sum())
 
     def _iterate(self, b: np.ndarray) -> np.ndarray | None:
         matrix, sizes, roughly = self.matrix, self.sizes, self._roughly

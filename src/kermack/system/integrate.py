@@ -90,7 +90,7 @@ class _Run:
         self.frozen_at, self.counting = frozen_at, counting
         self.size = system.size
         self.queue = system.events.queue() if system.events and frozen_at is None else None
-        self.steps = self.state_switches = 0
+        self.steps = self.state_switches = self.held_back = 0
         self.stiff = False
 
     def next_event_time(self) -> float:
@@ -186,10 +186,13 @@ class _Run:
         if self.size <= DENSE_UP_TO or self.stiff or self.steps % 20:
             return False
         fastest = np.abs(self.system.jacobian(self.t, self.x[: self.size]).diagonal()).max()
-        held_back = solver.step_size * fastest > 1.5
-        self.stiff = bool(
-            held_back and (stop - self.t > 1_000 * solver.step_size or self.steps > 2_000)
-        )
+        if solver.step_size * fastest > 1.5 and stop - self.t > 300 * solver.step_size:
+            # Implicit steps are longer only if the solution itself changes little in a step. In
+            # the tail of an epidemic it does not, and the run may soon be given up.
+            self.held_back += 1
+            pace = np.abs(solver.f) / (np.abs(solver.y) + solver.atol / solver.rtol)
+            calm = solver.step_size * np.sqrt(np.mean(pace**2)) < self.rtol**0.2
+            self.stiff = bool(calm or self.held_back >= 20)
         return self.stiff
 
     def _go_back_to_switch(

@@ -31,7 +31,7 @@ class Reduced:
     ) -> None:
         self.system, self.t, self.anchor = system, t, anchor
         # Totals are best spent on large uninfected states: the infected then stay exact.
-        preference = np.abs(anchor) + 1e-300
+        preference = np.abs(anchor) + 1e-200
         preference[system.infected] *= 1e-30
         self.pivots, laws = _solved_for(system.conserved(t) if laws is None else laws, preference)
         kept = np.ones(system.size, dtype=bool)

@@ -42,7 +42,8 @@ def search_equilibria(system: System, t: float, starts: Iterable[np.ndarray] = (
 
     large = system.size > DENSE_UP_TO
     reached = [reaches_rest(start) for start in starts]
-    if not (large and reached and all(reached)):
+    explained = any(reached) and any(_may_attract(system, t, x) for x in known)
+    if not (large and explained):
         for start in _starts(system, t, reduced, small):
             reaches_rest(start)
     # An unstable state lies between each two stable ones.

@@ -249,9 +249,9 @@ class PlacesPopulation(Population):
                 "Write it as a rate that depends on t, or use a well-mixed population.",
             )
         sizes = self._sizes_at(setting.values)
-        start = starting_state(setting, self._names, sizes, self._initial_by_place)
         rates, mixing = self._mixing(setting, sizes)
         migration = self._movement(setting, sizes)
+        start = starting_state(setting, self._names, sizes, self._initial_by_place)
         system = PlacesSystem(model, setting.values, self._names, start, rates, mixing, migration)
         system.written = self._migration
         read = [self._names.counted(), *self._summary()]

@@ -13,7 +13,6 @@ import kermack as km
 
 SIS = "S -> I : beta*S*I\nI -> S : gamma*I"
 BETA, GAMMA, NODES, CASES, UNTIL, POINTS = 0.5, 1.0, 100_000, 1_000, 20.0, 201
-MODEL = km.Model(SIS, {"beta": BETA, "gamma": GAMMA})
 
 
 def power_law(largest: int) -> dict[int, float]:
@@ -21,7 +20,9 @@ def power_law(largest: int) -> dict[int, float]:
     return {k: weight / sum(weights.values()) for k, weight in weights.items()}
 
 
-def scenario(largest: int, model: km.Model = MODEL) -> km.Scenario:
+def scenario(largest: int) -> km.Scenario:
+    """From the model's text, so that nothing is left from an earlier round."""
+    model = km.Model(SIS, {"beta": BETA, "gamma": GAMMA})
     network = km.Network(degrees=power_law(largest), closure="effective-degree")
     return km.Scenario(model, network, initial={"S": NODES - CASES, "I": CASES})
 
@@ -49,7 +50,7 @@ def against_eon(largest: int) -> Row:
     def ours() -> None:
         curves["kermack"] = km.solve(scenario(largest), UNTIL, points=POINTS)["I"]
 
-    peer, own = interleaved(theirs, ours, rounds=3, clock=time.process_time)
+    peer, own = interleaved(theirs, ours, rounds=2, clock=time.process_time)
     gap = np.abs(curves["kermack"] / curves["EoN"] - 1).max()
     assert gap < 1e-5, gap
     detail = f"{own * 1e3:.1f} ms against {peer:.2f} s; the curves differ by {gap:.0e} at most"
@@ -64,6 +65,7 @@ def timed(what: str, work, detail, at_most: float) -> Row:
 
 
 def measure() -> Iterator[Row]:
+    km.solve(scenario(5), 1)  # loads the modules
     yield against_eon(20)
     yield timed(
         "Effective-degree SIS, degrees 3 to 100, solved",
@@ -74,9 +76,8 @@ def measure() -> Iterator[Row]:
     enron = DATA / "networks/Email-Enron.txt.gz"
     if enron.exists():
         network = km.Network(enron, closure="individual")
-        outbreak = km.Scenario(
-            MODEL, network, initial={"S": "rest", "I": 5}, parameters={"beta": 0.1}
-        )
+        model = km.Model(SIS, {"beta": 0.1, "gamma": GAMMA})
+        outbreak = km.Scenario(model, network, initial={"S": "rest", "I": 5})
         yield timed(
             "Individual SIS on the Enron graph, analyzed",
             lambda: km.analyze(outbreak),

@@ -102,3 +102,28 @@ def test_a_used_scenario_pickles():
     subject = scenario("sis", "individual")
     value = km.r0(subject).value
     assert km.r0(pickle.loads(pickle.dumps(subject))).value == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("beta", "cases", "quick"), [(0.8, 2, True), (0.1, 2, False), (0.4, [0, 1, 3, 4], True)]
+)
+def test_the_banded_solution_is_the_general_one(beta, cases, quick, monkeypatch):
+    start = {"S": "rest", "I": cases}
+    subject = scenario("sis", "effective-degree", edges=GRAPH, initial=start, beta=beta)
+    times = np.array([0.5, 3, 60])
+    assert (subject._system.course(times, np.array([[0, 1.0]])) is not None) == quick
+    direct = km.solve(subject, times=times)
+    monkeypatch.setattr(type(subject._system), "course", lambda *_: None)
+    general = km.solve(subject, times=times)
+    assert direct["I"] == pytest.approx(general["I"], rel=1e-6)
+    assert direct.peak == general.peak
+
+
+@pytest.mark.parametrize(("model", "closure"), [("sirs", "pairwise"), ("sis", "effective-degree")])
+def test_stability_with_many_degrees(model, closure):
+    """Here the totals are solved for sparsely, and each needs a state of its own."""
+    largest = 140 if closure == "pairwise" else 36
+    subject = scenario(model, closure, {"distribution": "power-law", "exponent": 2, "max": largest})
+    free, endemic = km.equilibria(subject)
+    assert (free.stability, endemic.stability) == ("unstable", "stable")
+    assert free.leading_eigenvalue == pytest.approx(km.r0(subject).growth_rate)

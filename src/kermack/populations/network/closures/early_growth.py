@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from kermack.errors import ComputationError
+from kermack.populations.network.closures.banded import BAND, as_band
 
-_BAND = 2
 Solver = Callable[[np.ndarray], np.ndarray]
 
 
@@ -36,7 +36,7 @@ class EarlyGrowth:
     ) -> None:
         self.infection, self.recovery, self.beside_case = infection, recovery, beside_case
         self.beside_well, self._top, self._bottom = beside_well, top, bottom
-        self._bands = [_banded(part) for part in (infection, recovery, beside_case)]
+        self._bands = [as_band(part, BAND) for part in (infection, recovery, beside_case)]
 
     def solve(self, beta: float, gamma: float, first: np.ndarray) -> tuple[float, float]:
         """The growth rate and h."""
@@ -65,18 +65,10 @@ class EarlyGrowth:
         return scale * known[high][0], high
 
 
-def _banded(matrix: Any) -> np.ndarray:
-    """In LAPACK's layout, with room for pivoting."""
-    entries = matrix.tocoo()
-    band = np.zeros((3 * _BAND + 1, matrix.shape[0]), order="F")
-    band[2 * _BAND + entries.row - entries.col, entries.col] = entries.data
-    return band
-
-
 def _leading(
     band: np.ndarray, left: np.ndarray, right: np.ndarray, guess: float, mode: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The leading pair of band + left right, by inverse iteration with shifts that stay above it."""
+    """The leading pair of band + left right, by inverse iteration shifted to just above it."""
     mode = mode + 1e-4 / len(mode)  # so that no mode is absent from the start
     gap, above = 0.05, np.inf
     shift = guess + gap
@@ -106,11 +98,11 @@ def _inverse_if_above(
 ) -> Solver | None:
     """The shifted matrix has a positive inverse exactly if the shift is above all eigenvalues."""
     shifted = -band
-    shifted[2 * _BAND] += shift
-    factors, pivots, singular = lapack.dgbtrf(shifted, _BAND, _BAND, overwrite_ab=True)
+    shifted[2 * BAND] += shift
+    factors, pivots, singular = lapack.dgbtrf(shifted, BAND, BAND, overwrite_ab=True)
 
     def banded(b: np.ndarray) -> np.ndarray:
-        return lapack.dgbtrs(factors, _BAND, _BAND, b, pivots)[0]
+        return lapack.dgbtrs(factors, BAND, BAND, b, pivots)[0]
 
     if singular or not banded(np.ones(len(left))).min() > 0:
         return None

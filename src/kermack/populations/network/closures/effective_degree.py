@@ -15,10 +15,12 @@ from scipy import sparse
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.network.closures import percolation
+from kermack.populations.network.closures.banded import banded_course
 from kermack.populations.network.closures.base import KnownGrowth
 from kermack.populations.network.closures.early_growth import EarlyGrowth
 from kermack.populations.network.closures.terms import Equations, Ratio, Term, TermSystem
 from kermack.populations.network.rules import NetworkRules
+from kermack.system.system import Course
 
 MAX_STATES = 400_000
 
@@ -117,6 +119,9 @@ class EffectiveDegree(TermSystem):
 
     def _when_empty(self, t: float, x: np.ndarray, ratio: int) -> float:
         return 1.0
+
+    def course(self, times: np.ndarray, watched: np.ndarray) -> Course | None:
+        return banded_course(self, times, watched)
 
     def _beta_gamma(self, t: float) -> tuple[float, float]:
         rates, contact = self.rates(t), self.rules.contact

@@ -21,17 +21,20 @@ Response = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # a value and 
 class Mixing:
     """The places meet `receives @ (emits @ x)` neighbours of a kind whose counts are x.
 
-    In between are channels: one that all share if the network is annealed, else one a node.
+    In between are channels: one that all share if the network is annealed, else one a node, and
+    `receives` is then the identity.
     """
 
     def __init__(self, receives: Any, emits: Any) -> None:
         self.receives, self.emits = sparse.csr_array(receives), sparse.csr_array(emits)
         few = emits.shape[0] * emits.shape[1] <= 10_000
         self._quick = [part.toarray() if few else part for part in (self.receives, self.emits)]
+        self._own_channels = emits.shape[0] > 1
         self._last: tuple[np.ndarray, Spread] | None = None
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return self._quick[0] @ (self._quick[1] @ x)
+        levels = self._quick[1] @ x
+        return levels if self._own_channels else self._quick[0] @ levels
 
     def among(self, susceptible: np.ndarray) -> Spread:
         """Kept for the next call, since sweeps change the rates and not who is susceptible."""

@@ -123,7 +123,7 @@ class PairLayout:
         classes.resize(classes.shape[0], self.size)
         if self.tested:
             return classes, sparse.csr_array((0, self.size))
-        # Each row gets a state that no other has: the pairs with the first of each group.
+        # The tie for the first compartment of each group follows from the others and the totals.
         firsts = groups.argmax(axis=1)
         ties = {
             a: self.of_pairs(a) - self.of_nodes(a, k) for a in range(self.count) if a not in firsts

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy import sparse
 
 from kermack.numerics.matrix import Matrix
@@ -164,18 +165,29 @@ class TermSystem(NetworkSystem):
 
     def eigenvalues(self, t: float, x: np.ndarray) -> np.ndarray:
         """Without the modes that break a tie: no network can move along those."""
-        return Reduced(_Tied(self), t, x).eigenvalues(x)  # type: ignore[arg-type]
+        tied = _Tied(self, x)
+        return Reduced(tied, t, tied.weights).eigenvalues(x)  # type: ignore[arg-type]
 
 
 class _Tied:
-    """A system whose ties count as conserved totals."""
+    """A system whose ties count as conserved totals, near the state `x`."""
 
-    def __init__(self, system: TermSystem) -> None:
-        self._system = system
+    def __init__(self, system: TermSystem, x: np.ndarray) -> None:
+        self._system, self.weights = system, np.abs(x) + 1e-6 * np.abs(x).max()
+        self.weights[system.infected] *= 1e-3
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._system, name)
 
     def conserved(self, t: float) -> Any:
-        equations = self._system.equations
-        return sparse.vstack([equations.conserved, equations.ties], format="csr")
+        """Rewritten so that each row has a state of its own. No two totals share a state."""
+        totals, ties = self._system.equations.conserved, self._system.equations.ties.toarray()
+        if not len(ties):
+            return totals
+        own = np.ravel(sparse.csr_array(totals.multiply(self.weights)).argmax(axis=1))
+        ties = ties - ties[:, own] / totals[np.arange(len(own)), own] @ totals
+        own = scipy.linalg.qr(ties * self.weights, mode="r", pivoting=True)[1][: len(ties)]
+        solved = np.linalg.solve(ties[:, own], ties)
+        solved[:, own] = np.eye(len(own))
+        ties = sparse.csr_array(solved)
+        return sparse.vstack([totals - totals[:, own] @ ties, ties], format="csr")

@@ -5,6 +5,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["KERMACK_TRACEBACK"] = "1"
 
 import pytest
 from hypothesis import HealthCheck, settings

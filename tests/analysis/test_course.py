@@ -149,3 +149,23 @@ def test_an_infection_that_never_ends_reaches_everyone(relapse):
     model = km.Model("S -> I : 2*S*I\nI -> R : I\nR -> I : k*R", {"k": relapse})
     result = km.final_size(km.Scenario(model, initial={"S": 0.99, "I": 0.01}))
     assert result.attack_rate_limit == pytest.approx(1 if relapse else limit(2))
+
+
+@pytest.mark.parametrize(
+    ("text", "initial"),
+    [
+        ("S -> I : 2*S*I*(1 + tanh(t - 300))/2\nI -> R : I", {"S": 1, "I": 1e-3}),
+        ("S -> I : beta*S*I\nI -> R : I\nV -> S : 0.01*V", {"S": 0.01, "V": 0.99, "I": 1e-3}),
+    ],
+)
+def test_a_wave_that_comes_after_cases_have_all_but_gone_counts(text, initial):
+    scenario = sir(2, text, **initial)
+    expected = km.solve(scenario, 5000)["R"][-1] / 1.001
+    assert expected > 0.3
+    assert km.final_size(scenario).attack_rate == pytest.approx(expected, rel=1e-6)
+
+
+def test_final_size_under_seasonal_forcing():
+    scenario = sir(1.1, SIR.replace("beta", "beta*(1 - 0.9*sin(2*pi*t/100))"))
+    expected = km.solve(scenario, 3000)["R"][-1] / 1000
+    assert km.final_size(scenario).attack_rate == pytest.approx(expected, rel=1e-6)

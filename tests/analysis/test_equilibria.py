@@ -106,3 +106,8 @@ def test_coefficients_with_many_digits():
     assert sorted(e.totals["S"] for e in found) == pytest.approx(
         sorted([1, values["g"] / values["a"], values["h"] / values["b"]])
     )
+
+
+def test_a_state_that_overdraws_an_unnamed_pool_is_not_listed():
+    found = km.equilibria(km.Model("-> I : 2*I*(1 - I)\nI -> : I\n-> I : I^3/2"))
+    assert [e.totals["I"] for e in found] == pytest.approx([0, 2 - math.sqrt(2)])

@@ -8,6 +8,7 @@ carried back. No case is dropped unless it is impossible, so no solution can be 
 from __future__ import annotations
 
 import math
+import operator
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -82,6 +83,8 @@ def _is_variable(polynomial: Polynomial) -> bool:
 
 
 def _simpler_cases(ring: Field, case: _Case, last: Sequence[int]) -> list[_Case]:
+    if zeros := {e.degrees().index(1): e for e in case.equations if _is_variable(e)}:
+        return _with_zeros(ring, case, zeros)
     products = [_open_factors(ring, e, case.nonzero) for e in case.equations if not e.is_zero()]
     if not all(products):
         return []
@@ -97,7 +100,9 @@ def _simpler_cases(ring: Field, case: _Case, last: Sequence[int]) -> list[_Case]
             terms = [ring.ring.from_dict({powers: 1}) for powers in equation.monoms()]
             others = [other for other in single if other is not equation]
             return [replace(case, equations=(*terms, *others, *pending))]
-    if several and not any(_is_variable(equation) for equation in single):
+    if any(map(_is_variable, single)):
+        return [replace(case, equations=(*single, *pending))]
+    if several:
         factors = sorted(several[0], key=len)
         return [
             _Case((factor, *single, *pending[1:]), (*case.nonzero, *factors[:k]), case.steps)
@@ -108,22 +113,40 @@ def _simpler_cases(ring: Field, case: _Case, last: Sequence[int]) -> list[_Case]
     return _eliminate(ring, replace(case, equations=(*single, *pending)), len(single), last)
 
 
+def _with_zeros(ring: Field, case: _Case, zeros: dict[int, Polynomial]) -> list[_Case]:
+    """The commonest step, taken for all the variables that are zero at once."""
+    values = dict.fromkeys(zeros, 0)
+    nonzero = [known.subs(values) for known in case.nonzero]
+    if any(known.is_zero() for known in nonzero):
+        return []
+    equations = [equation.subs(values) for equation in case.equations]
+    return [
+        _Case(
+            tuple(equation for equation in equations if not equation.is_zero()),
+            tuple(factor for known in nonzero for factor, _ in ring.factors(known)[1]),
+            (*case.steps, *[(variable, (equation,)) for variable, equation in zeros.items()]),
+        )
+    ]
+
+
 def _eliminate(ring: Field, case: _Case, irreducible: int, last: Sequence[int]) -> list[_Case]:
     degrees = [[int(d) for d in equation.degrees()] for equation in case.equations]
+
+    sizes = [len(equation) for equation in case.equations]
+    spread = [sum(map(operator.mul, column, sizes)) for column in zip(*degrees, strict=True)]
 
     def cost(choice: tuple[int, int]) -> tuple[Any, ...]:
         row, variable = choice
         equation, degree = case.equations[row], degrees[row][variable]
-        alone = sum(d > 0 for d in degrees[row]) == 1
+        alone = degrees[row].count(0) == len(degrees[row]) - 1
         lead = equation.derivative(variable)
-        spread = sum(d[variable] * len(e) for d, e in zip(degrees, case.equations, strict=True))
         return (
             not (alone and degree == 1),
             degree,
             variable in last,
             not lead.is_constant(),
             not _has_one_sign(lead),
-            len(equation) * spread,
+            len(equation) * spread[variable],
         )
 
     choices = [(r, v) for r in range(irreducible) for v, d in enumerate(degrees[r]) if d > 0]

@@ -129,6 +129,9 @@ class Field:
         self.spend(len(polynomial) * (degree + 1), len(polynomial))
         if degree > 8 * _MAX_DEGREE:
             raise TooMuchWork
+        if degree == 1:
+            content = polynomial.content() * (1 if polynomial.leading_coefficient() > 0 else -1)
+            return int(content), [(polynomial / content, 1)]
         # Over the rationals, because python-flint overflows in sorting integer factors.
         content, factors = self._rationals.from_dict(polynomial.to_dict()).factor()
         return int(content), [

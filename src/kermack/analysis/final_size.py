@@ -7,6 +7,7 @@ digits: nothing is found by subtracting the susceptible who are left.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -15,6 +16,8 @@ import numpy as np
 from kermack.analysis.peak import Peak, PeakWatch
 from kermack.errors import ComputationError, KermackError, NotApplicable, listing
 from kermack.model.model import Model
+from kermack.numerics import spectrum
+from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
 from kermack.system.integrate import integrate
@@ -107,22 +110,24 @@ def _limit(system: System) -> np.ndarray:
     x = rest.copy()
     size = max(system.totals(rest).sum(), 1e-300)
     x[system.infected] = cases / cases.sum() * rest.sum() * 1e-13 * margin**2
-    infections = _infections(system, x, None, rtol=max(1e-11, 1e-15 / margin))
+    infections = _infections(
+        system, x, None, rtol=max(1e-10 * min(10 * margin, 1), 1e-12, 1e-15 / margin)
+    )
     return infections if infections.sum() > 1e-9 * margin * size else 0 * infections
 
 
 def _infections(
-    system: System, start: np.ndarray, watch: PeakWatch | None, rtol: float = 1e-11
+    system: System, start: np.ndarray, watch: PeakWatch | None, rtol: float = 1e-10
 ) -> np.ndarray:
     """New infections from `start` until no more are to come."""
     size = system.size
-    if size > 400:
+    if size > DENSE_UP_TO:
         rtol = max(rtol, 1e-9)
     state = np.concatenate([start, 0 * system.incidence(0.0, start)])
-    earliest = _after_last_switch(system)
+    earliest, periodic = _after_last_change(system)
     checkpoints = 2.0 ** np.arange(-4, 100) if system.model.depends_on_time else None
     # Quiet for one doubling of time may be a trough between forced waves, so wait for more.
-    needed = 3 if system.model.schedule.is_smoothly_forced else 1
+    needed = 2 if periodic else 1
     mark_time, mark, mark_cases, quiet = 0.0, 0.0, float(start[system.infected].sum()), 0
     steps = integrate(
         system, state, 0.0, 2.0**100, rtol=rtol, count_infections=True, checkpoints=checkpoints
@@ -131,11 +136,12 @@ def _infections(
         if watch:
             watch.see(step)
         state = step.state
-        if step.end > (2.0 if needed > 1 else 1.1) * mark_time:
+        if step.end > (2.0 if periodic else 1.1) * mark_time:
             total, cases = float(state[size:].sum()), float(state[system.infected].sum())
             flat = total - mark <= 0.1 * rtol * total and cases <= mark_cases * (1 + 1e-9)
             quiet = quiet + 1 if flat and step.end >= earliest else 0
-            if quiet >= needed and _cannot_resume(step.system, step.end, state[:size], total):
+            x = state[:size]
+            if quiet >= needed and (periodic or _cannot_resume(step.system, step.end, x, total)):
                 break
             mark_time, mark, mark_cases = step.end, total, cases
         if count > _MAX_STEPS:
@@ -159,20 +165,34 @@ def _cannot_resume(system: System, t: float, x: np.ndarray, total: float) -> boo
         and t * np.abs(system.rhs(t, x)).max() > 1e-9 * cases
     ):
         return False  # the first cases have yet to become infectious
-    matrices = system.next_generation(t, np.maximum(x, 0.0))
-    if not (matrices.f.is_small and matrices.is_finite):
-        return True
-    # A strain that is present and able to grow would come back, however few it has.
-    present = x[system.infected] > 0
-    growth = (matrices.f - matrices.v).dense()[np.ix_(present, present)]
-    return not growth.size or np.linalg.eigvals(growth).real.max() <= 1e-12 * np.abs(growth).max()
+    # A strain that is present and able to grow comes back, however few it has. So does one that
+    # will be able to, once the pools have refilled, as when a vaccine wanes.
+    x, present = np.maximum(x, 0.0), np.flatnonzero(x[system.infected] > 0)
+    states = [x] if system.size <= DENSE_UP_TO else []
+    if _pools_refill(system.model):
+        healthy = x.copy()
+        healthy[system.infected] = 0.0
+        states.append(system.settled(t, healthy))
+    for state in states if len(present) else ():
+        matrices = system.next_generation(t, state)
+        growth = (matrices.f - matrices.v).block(present, present)
+        scale = (abs(growth) @ np.ones(len(present))).max()
+        if matrices.is_finite and spectrum.growth_rate(growth) > 1e-12 * scale:
+            return False
+    return True
 
 
-def _after_last_switch(system: System) -> float:
-    if not system.model.depends_on_time:
-        return 0.0
-    try:
-        switches = system.model.schedule.switches(system.values, 0.0, 1e9)
-    except ComputationError:
-        switches = system.model.schedule.switches(system.values, 0.0, 2e3)  # they recur for ever
-    return 2 * float(switches.max(initial=0.0))
+def _pools_refill(model: Model) -> bool:
+    return any(flow.source and flow.target in model.roles.susceptible for flow in model.flows)
+
+
+def _after_last_change(system: System) -> tuple[float, bool]:
+    """Well after the last switch or ramp, or after a good many; and whether they recur."""
+    schedule = system.model.schedule
+    horizons = (2e4, 1e3, 10.0) if schedule.is_smoothly_forced else (1e9, 1e5, 1e3, 10.0)
+    for horizon in horizons if system.model.depends_on_time else ():
+        with suppress(ComputationError):
+            times = system.restarts(0.0, horizon)
+            recurring = len(times) > 40 and times[-1] > horizon / 2
+            return 2 * float(times[: 10 if recurring else None].max(initial=0.0)), recurring
+    return 0.0, system.model.depends_on_time

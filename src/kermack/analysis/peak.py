@@ -42,25 +42,25 @@ class PeakWatch:
         self.weights = np.vstack([whole, identity[system.indices(self._names)]])
         self.sizes = self.weights @ system.totals(system.initial)
         self.times = np.zeros(len(self.sizes))
-        self.now, self._was_rising = self.sizes.copy(), np.zeros(len(self.sizes), dtype=bool)
+        self.now, self._was_rising = self.sizes.copy(), np.ones(len(self.sizes), dtype=bool)
 
     def see(self, step: Step) -> None:
         from scipy.optimize import brentq
 
         system = step.system
-        self.now = self.weights @ system.totals(step.state[: system.size])
-        near = self.now > 0.5 * self.sizes
-        if not near.any() and not self._was_rising.any():
+        before, self.now = self.now, self.weights @ system.totals(step.state[: system.size])
+        near = np.maximum(before, self.now) > 0.9 * self.sizes
+        if not near.any():
+            self._was_rising[:] = True  # unknown
             return
 
         def slopes(t: float, x: np.ndarray) -> np.ndarray:
             inside = t + 1e-9 * ((step.start + step.end) / 2 - t)
             return self.weights @ system.totals_change(inside, x[: system.size])
 
-        rising = slopes(step.end, step.state) > 0
-        for row in (
-            np.flatnonzero(self._was_rising & ~rising).tolist() if step.end > step.start else ()
-        ):
+        # A fall too small to show is the solver's noise on a plateau.
+        rising = slopes(step.end, step.state) * (step.end - step.start) >= -1e-12 * self.sizes
+        for row in np.flatnonzero(near & self._was_rising & ~rising).tolist():
 
             def slope(t: float, row: int = row) -> float:
                 return float(slopes(t, step.at(t))[row])

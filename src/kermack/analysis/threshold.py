@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kermack.analysis.reproduction import check_time
-from kermack.errors import KermackError, listing
+from kermack.errors import ComputationError, KermackError, listing
 from kermack.model.model import Model
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
@@ -91,7 +91,12 @@ def threshold(subject: Scenario | Model, parameter: str, *, at: float = 0.0) -> 
 
 
 def _defined(value: float | None) -> float:
-    return np.nan if value is None else value
+    if value is None:
+        raise ComputationError(
+            "the model breaks down between two values on either side of the threshold",
+            "Use sweep to see where.",
+        )
+    return value
 
 
 def _excess(scenario: Scenario, at: float) -> float:

@@ -64,3 +64,12 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         print("out of memory\nAsk for less output, or use a smaller model.", file=sys.stderr)
         sys.exit(1)
+    except Exception as error:
+        if os.environ.get("KERMACK_TRACEBACK"):
+            raise
+        print(
+            f"kermack itself failed ({type(error).__name__}: {error})\n"
+            "Please report it. With KERMACK_TRACEBACK=1 set, the command shows where.",
+            file=sys.stderr,
+        )
+        sys.exit(1)

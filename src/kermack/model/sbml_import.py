@@ -36,11 +36,17 @@ def read_sbml(text: str, file: str) -> tuple[Statements, Parameters, dict[str, A
     return (*reader.read(), document.getModel().getName() or document.getModel().getId())
 
 
+def _markup(text: str) -> str:
+    """Without comments, quoted text and processing instructions."""
+    skipped = r"<!--.*?(-->|\Z)|<!\[CDATA\[.*?(\]\]>|\Z)|<\?.*?(\?>|\Z)"
+    return re.sub(skipped, "", text, flags=re.DOTALL)
+
+
 def _document(text: str, file: str) -> Any:
-    if re.search(r"<!(DOCTYPE|ENTITY)", text):
+    if re.search(r"<!(DOCTYPE|ENTITY)", _markup(text)):
         raise unsupported("an XML document type or entity declaration", Place(file))
     depth = 0
-    for tag in re.finditer(r"<(/?)[^<>!?][^<>]*>", text):
+    for tag in re.finditer(r"<(/?)[^<>!?][^<>]*>", _markup(text)):
         depth += -1 if tag[1] else not tag[0].endswith("/>")
         if depth > _MAX_XML_DEPTH:  # libSBML would overflow its stack
             raise unsupported(f"XML nested deeper than {_MAX_XML_DEPTH} levels", Place(file))

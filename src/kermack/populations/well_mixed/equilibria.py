@@ -25,7 +25,14 @@ _MAX_STATES = 40
 
 
 def all_equilibria(system: WellMixedSystem, t: float) -> Found:
-    return by_elimination(system, t, system.model.states, list(system.model.equations.values()))
+    found = by_elimination(system, t, system.model.states, list(system.model.equations.values()))
+
+    def is_feasible(x: np.ndarray) -> bool:
+        """A pool such as 1 - I has no compartment of its own, but cannot be negative either."""
+        rates = system.kinetics.rates(t, x, system.p)
+        return bool(np.all(rates[list(system.model.roles.drawing)] >= -1e-12 * np.abs(rates).max()))
+
+    return replace(found, states=[x for x in found.states if is_feasible(x)])
 
 
 def by_elimination(

@@ -102,13 +102,15 @@ def first_wave(system: System) -> Peak | None:
         return None
     mark_time, mark = 0.0, system.initial
     # Near stops keep a large system from taking the far end for stiffness.
-    stops = 2.0 ** np.arange(-4, 50) if system.size > DENSE_UP_TO else None
-    for count, step in enumerate(integrate(system, system.initial, 0.0, 2e15, checkpoints=stops)):
+    large = system.size > DENSE_UP_TO
+    stops, rtol, still = (2.0 ** np.arange(-4, 50), 1e-7, 1e-3) if large else (None, 1e-9, 1e-6)
+    steps = integrate(system, system.initial, 0.0, 2e15, rtol=rtol, checkpoints=stops)
+    for count, step in enumerate(steps):
         watch.see(step)
         if step.end > 1.5 * mark_time:
             moved = np.abs(step.state - mark)
             moved[system.tallies] = 0.0
-            if count > 20 and moved.sum() < 1e-6 * np.abs(step.state[system.infected]).sum():
+            if count > 20 and moved.sum() < still * np.abs(step.state[system.infected]).sum():
                 break  # at rest
             mark_time, mark = step.end, step.state
         over = watch.passed[0] and 0 < 2 * watch.times[0] < step.end

@@ -65,3 +65,11 @@ def test_the_quasi_equilibrium_lies_near_the_endemic_state():
     scenario = km.load("two_patches")
     found = km.persistence(scenario).to_dict()
     assert found["mean"]["I"] == pytest.approx(km.equilibria(scenario)[1].totals["I"], rel=0.01)
+
+
+def test_rates_that_change_in_time_give_the_well_mixed_probability_in_like_groups():
+    model = km.Model("S -> I : if(t < 2, 0.5, 3)*S*I/N\nI -> R : I")
+    groups = km.Groups([5_000, 5_000], [[0.3, 0.7], [0.7, 0.3]])
+    found = km.outbreak_probability(km.Scenario(model, groups, initial={"S": "rest", "I": 2}))
+    mixed = km.outbreak_probability(km.Scenario(model, initial={"S": 9_998, "I": 2}))
+    assert found == pytest.approx(mixed, rel=1e-5)

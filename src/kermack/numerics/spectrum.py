@@ -61,21 +61,25 @@ def _rightmost(matrix: Matrix) -> np.ndarray:
     start = np.random.default_rng(0).uniform(0.5, 1, size)
     options: dict[str, Any] = {"v0": start, "return_eigenvectors": False}
     # The tolerance is relative to the eigenvalue, so move those near zero away from it.
-    with suppress(ArpackError):
+    try:
         moved = matrix.plus_identity(scale).operator()
-        values = eigs(moved, k=2, which="LR", ncv=60, tol=1e-11, maxiter=100, **options) - scale
+        values = eigs(moved, k=2, which="LR", ncv=60, tol=1e-11, maxiter=80, **options) - scale
         return _with_conjugates(values, scale)
+    except ArpackError as error:
+        apart = getattr(error, "eigenvalues", np.empty(0)) - scale
     if size <= _ALL_AS_LAST_RESORT_UP_TO:
         return np.linalg.eigvals(matrix.dense())
-    # Stiff matrices: the eigenvalues nearest to a point on the right of all that are unstable.
+    # Whatever stands apart on the right has been found. The rest are slow modes that crowd
+    # around zero, so look for those nearest to a point just right of it.
     shift = 1e-3 * float(np.median(np.abs(matrix.diagonal()))) or 1e-6
     with suppress(ArpackError, np.linalg.LinAlgError):
         for _ in range(6):
-            solve = matrix.plus_identity(-shift).solver()
+            solve = matrix.plus_identity(-shift).solver(tolerance=1e-8)
             inverse = LinearOperator(matrix.shape, solve, dtype=float)
-            values = shift + 1 / eigs(inverse, k=8, ncv=50, tol=1e-10, maxiter=20, **options)
+            values = shift + 1 / eigs(inverse, k=1, ncv=12, tol=1e-6, maxiter=40, **options)
             if values.real.max() < shift:
-                return _with_conjugates(values, scale)
+                further = [z for z in apart if z.real > values.real.max() + 1e-8 * scale]
+                return _with_conjugates(np.r_[values, further], scale)
             shift = 2 * values.real.max()
     raise _no_convergence()
 

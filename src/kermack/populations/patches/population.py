@@ -122,7 +122,9 @@ class Patches(PlacesPopulation):
             apart = listing(["{" + listing(group) + "}" for group in hosts], 4)
             raise InputError(
                 f"the model has the populations {apart}, and it is not clear which commute",
-                f"List them, such as commuters = {list(hosts[0])!r}.".replace("'", '"'),
+                f"List them, such as commuters = {[str(name) for name in hosts[0]]}.".replace(
+                    "'", '"'
+                ),
                 self._where("commuting"),
             )
         return hosts[0] if hosts else ()

@@ -6,7 +6,8 @@ across places enters f as a product of sparse matrices, so its pairs are never l
 
 from __future__ import annotations
 
-import math
+import itertools
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -17,19 +18,24 @@ from kermack.errors import ComputationError, NotApplicable
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.populations.places.blocks import Entries, assembled
 from kermack.populations.places.dynamics import Slopes
+from kermack.populations.well_mixed.course import Course
 from kermack.system.branching import require_counted_cases
 from kermack.system.integrate import integrate
+from kermack.system.reduced import is_at_rest
 
 if TYPE_CHECKING:
     from kermack.populations.places.system import PlacesSystem
 
 
+_MOST_STEPS = 5_000
+
+
 class _Backward:
     """f and its Jacobian, with the uninfected held as they are at `x`."""
 
-    def __init__(self, system: PlacesSystem, x: np.ndarray) -> None:
+    def __init__(self, system: PlacesSystem, t: float, x: np.ndarray) -> None:
         self.system, among = system, system.infected_rows
-        linear, steps = system.per_case(0.0, x), system.steps[among]
+        linear, steps = system.per_case(t, x), system.steps[among]
         local = linear.local
         used = (
             np.isin(local.by, among) & steps[:, local.rates].any(axis=0) & local.values.any(axis=1)
@@ -37,8 +43,7 @@ class _Backward:
         self.parents = np.searchsorted(among, local.by[used])
         self.rates = local.values[used]
         self.offspring = steps[:, local.rates[used]].T + np.eye(len(among))[self.parents]
-        across = linear._replace(local=Slopes(*[part[:0] for part in local]))
-        self.births = system.dynamics.matrix(across, steps, among).T
+        self.across = linear._replace(local=Slopes(*[part[:0] for part in local]))
         born = np.maximum(steps[:, system.dynamics.rates.flows], 0)
         sound = (
             np.all(self.offspring >= 0) and not np.any(self.offspring % 1) and np.all(born % 1 == 0)
@@ -49,6 +54,26 @@ class _Backward:
                 "Each flow out of an infected compartment has to be proportional to it.",
             )
 
+    @cached_property
+    def births(self) -> Matrix:
+        """The rate at which each type, a row, causes cases of each type through contact."""
+        system = self.system
+        among = system.infected_rows
+        return system.dynamics.matrix(self.across, system.steps[among], among).T
+
+    def _worth_of_contacts(self, alive: np.ndarray) -> np.ndarray:
+        """`births @ alive`, without building the matrix."""
+        system, dynamics = self.system, self.system.dynamics
+        worth = np.zeros((len(system.compartments), system.count))
+        if dynamics.mixing is not None:
+            steps = system.steps[system.infected_rows][:, dynamics.rates.flows]
+            exposed = dynamics.felt(self.across.own * (steps.T @ alive), backwards=True)
+            met = self.across.met
+            np.add.at(worth, met.by, met.values * exposed[met.rates])
+            for row in set(dynamics.mixing.commuters) & set(system.infected_rows.tolist()):
+                worth[row] = dynamics.mixing.outward @ worth[row]
+        return worth[system.infected_rows]
+
     def _lost(self, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The logarithm of the chance that all of each event's offspring die out."""
         capped = np.minimum(self.system.by_place(alive), 1 - 1e-15)
@@ -56,7 +81,7 @@ class _Backward:
 
     def __call__(self, alive: np.ndarray) -> np.ndarray:
         system, own = self.system, self.system.by_place(alive)
-        change = system.by_place((1 - alive) * (self.births @ alive))
+        change = (1 - own) * self._worth_of_contacts(own)
         gains = self.rates * (-np.expm1(self._lost(alive)[0]) - own[self.parents])
         np.add.at(change, self.parents, gains)
         for position, row in enumerate(system.infected_rows.tolist()):
@@ -84,6 +109,8 @@ class _Backward:
     def survival(self) -> np.ndarray:
         """Newton's method falls monotonically to the largest root."""
         alive = np.ones(len(self.system.infected))
+        # One who stays infected for ever and infects nobody is no outbreak.
+        alive[self.jacobian(alive).diagonal() == 0] = 0.0
         for _ in range(200):
             slopes = self.jacobian(alive)
             slopes = slopes.plus_identity(-1e-15 * (np.abs(slopes.diagonal()).max() or 1.0))
@@ -98,67 +125,91 @@ class _Backward:
 
 
 class EarlySpread:
-    def __init__(self, system: PlacesSystem) -> None:
-        if system.model.depends_on_time:
+    """From cases that arrive at the time `start`."""
+
+    def __init__(self, system: PlacesSystem, start: float) -> None:
+        self.system, self.start, self.healthy = system, start, system.without_cases()
+        if system.rhs(start, self.healthy)[system.infected].any():
             raise NotApplicable(
-                "the outbreak probability is not computed for rates that change in time",
-                "Use simulate.",
+                "the outbreak probability does not apply while cases keep coming from outside",
+                "Set their rate to 0, or use simulate.",
             )
-        self.system = system
 
     @cached_property
     def survival(self) -> np.ndarray:
         """Infected compartments by places: the chance that one case starts a major outbreak."""
+        now = _Backward(self.system, self.start, self.healthy)
+        return self.system.by_place(now.survival() if self._stays(now) else self._while_changing())
+
+    def _stays(self, now: _Backward) -> bool:
+        """Whether cases fare later as they do now, although the uninfected may be on the move."""
         system = self.system
-        x = system.without_cases()
-        now = _Backward(system, x)
-        if any(row not in system.infected_rows for row in system.migration.by_row):
-            # The uninfected may still be spreading out while the first cases' fate is decided.
+        if system.model.depends_on_time:
+            return False
+        if is_at_rest(system, self.start, self.healthy, 1e-9):
+            return True
+        # A place that drains still has its people for as long as it matters.
+        with suppress(NotApplicable):
+            rest = system.settled(self.start, self.healthy)
+            later = _Backward(system, self.start, rest + 1e-12 * self.healthy)
             probe = np.random.default_rng(0).uniform(0, 1, len(system.infected))
-            here, later = now(probe), _Backward(system, system.settled(0.0, x))(probe)
-            if np.abs(here - later).max() > 1e-9 * np.abs(here).max():
-                return system.by_place(self._while_settling(x))
-        return system.by_place(now.survival())
+            return bool(np.abs(now(probe) - later(probe)).max() <= 1e-9 * np.abs(now(probe)).max())
+        return False
 
-    def _while_settling(self, x: np.ndarray) -> np.ndarray:
+    def _while_changing(self) -> np.ndarray:
         from scipy.integrate import solve_ivp
-        from scipy.interpolate import CubicHermiteSpline
 
-        system = self.system
-        times, states = self._until_decided(x)
-        path = CubicHermiteSpline(times, states, [system.rhs(0.0, state) for state in states])
+        system, course = self.system, self._until_decided()
 
         def equation(t: float) -> _Backward:
-            return _Backward(system, np.maximum(path(t), 0.0))
+            x = np.maximum(course(t), 0.0)
+            x[system.infected] = 0.0
+            return _Backward(system, t, x)
 
-        found = solve_ivp(
-            lambda t, alive: -equation(t)(alive),
-            (times[-1], 0.0),
-            equation(times[-1]).survival(),
-            method="LSODA" if len(system.infected) <= DENSE_UP_TO else "RK45",
-            t_eval=[0.0],
-            rtol=1e-7,
-            atol=1e-11,
-        )
-        if not found.success:
-            raise ComputationError("the outbreak probability did not converge", "Use simulate.")
-        return np.where(found.y[:, 0] > 1e-9, np.minimum(found.y[:, 0], 1.0), 0.0)
+        end = course.times[-1]
+        alive = equation(end).survival()
+        marks = np.unique([self.start, *system.restarts(self.start, end), end])
+        for early, late in zip(marks[-2::-1], marks[:0:-1], strict=True):
+            margin = 1e-12 * (late - early)
+            found = solve_ivp(
+                lambda t, alive: -equation(t)(alive),
+                (late - margin, early + margin),
+                alive,
+                method="LSODA" if len(alive) <= DENSE_UP_TO else "RK45",
+                t_eval=[early + margin],
+                rtol=1e-7,
+                atol=1e-11,
+            )
+            if not found.success:
+                raise ComputationError("the outbreak probability did not converge", "Use simulate.")
+            alive = np.clip(found.y[:, 0], 0.0, 1.0)
+        return np.where(alive > 1e-9, alive, 0.0)
 
-    def _until_decided(self, x: np.ndarray) -> tuple[list[float], list[np.ndarray]]:
-        """The course without infection, until a line would have filled the population or ended."""
-        system, rest = self.system, self.system.settled(0.0, x)
-        enough = math.log(max(x.sum(), 1e3))
-        times, states, grown, checked = [0.0], [x], 0.0, 0.0
-        rate = system.next_generation(0.0, x).growth_rate
-        for step in integrate(system, x, 0.0, 1e12, rtol=1e-9, frozen_at=0.0):
-            times += [(step.start + step.end) / 2, step.end]
-            states += [step.at(times[-2]), step.state.copy()]
-            if abs(rate) * (step.end - checked) > 2 or step.end > 2 * checked:
-                rate = system.next_generation(0.0, np.maximum(states[-1], 0.0)).growth_rate
-                grown, checked = grown + rate * (step.end - checked), step.end
-            if not -25 < grown < enough or np.abs(step.state - rest).max() <= 1e-8 * rest.max():
+    def _until_decided(self) -> Course:
+        """The course with a trace of the cases, until they would fill the population or end."""
+        system, x = self.system, self.healthy.copy()
+        cases = system.initial[system.infected]
+        cases = cases if cases.any() else np.full(len(cases), 1 / len(cases))
+        enough = max(max(x.sum(), 1e3) / cases.sum(), 100)
+        trace = 1e-12 * x.sum() / enough
+        x[system.infected] = trace * cases / cases.sum()
+        pace = float(np.abs(system.jacobian(self.start, x).diagonal()).max()) or 1.0
+        marks = self.start + 2.0 ** np.arange(0, 40, 0.5) / pace
+        course, highest = Course(self.start), 1.0
+        steps = integrate(system, x, self.start, marks[-1], rtol=1e-7, checkpoints=marks)
+        for step in itertools.islice(steps, _MOST_STEPS):
+            course.add(step, step.end)
+            grown = step.state[system.infected].sum() / trace
+            highest = max(highest, grown)
+            if grown >= enough or (grown < 1e-11 and highest <= 10):
+                return course
+            if grown < 0.1 and highest > 10:
                 break
-        return times, states
+        raise NotApplicable(
+            "the outbreak probability is not given: conditions change so that the first cases "
+            f"grow about {highest:,.0f}-fold and no further, so it depends on what is major",
+            "Use simulate, with --major.",
+        )
 
     def outbreak_probability(self) -> float:
         """Cases that were given as a total, and do not divide evenly, fall at random."""

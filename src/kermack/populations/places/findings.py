@@ -122,7 +122,7 @@ def _links(system: PlacesSystem, t: float) -> list[Finding]:
 
 
 def _outbreaks(system: PlacesSystem, t: float) -> list[Finding]:
-    survival, model = system.early_spread.survival, system.model
+    survival, model = system.early_spread(t).survival, system.model
     first = model.flows[model.roles.new_infections[0]].target
     chances = survival[model.roles.infected.index(first) if first in model.roles.infected else 0]
     low, high = int(np.argmin(chances)), int(np.argmax(chances))

@@ -87,6 +87,9 @@ def _as_one_place(system: PlacesSystem, t: float) -> Formulas | None:
     one.given_disease_free = one.initial
     factor, where = sympy.S.One, {}
     if dynamics.mixing is not None and not dynamics.mixing.commuters:
+        local = system.per_case(t, x).local
+        if local.values[np.isin(local.rates, model.roles.new_infections)].any():
+            return None  # some infection needs no contact
         factor = sympy.Symbol("rho_C" + "_" * ("rho_C" in values))
         where = {factor.name: growth_rate(Matrix(dynamics.mixing.reach))}
     try:

@@ -58,6 +58,7 @@ class PlacesSystem(Linked):
         self._conserved: dict[float, Any] = {}
         self._invasions: dict[float, NextGeneration] = {}
         self._sensitivities: dict[float, Sensitivity] = {}
+        self._early: dict[float, EarlySpread] = {}
         self._last: tuple[float, np.ndarray, np.ndarray] | None = None
 
     def states(self, rows: np.ndarray) -> np.ndarray:
@@ -194,14 +195,15 @@ class PlacesSystem(Linked):
 
         return limit_by_fixed_point(self)
 
-    @cached_property
-    def early_spread(self) -> EarlySpread:
+    def early_spread(self, t: float) -> EarlySpread:
         from kermack.populations.places.chance import EarlySpread
 
-        return EarlySpread(self)
+        if t not in self._early:
+            self._early[t] = EarlySpread(self, t)
+        return self._early[t]
 
     def outbreak_probability(self, t: float) -> float:
-        return self.early_spread.outbreak_probability()
+        return self.early_spread(t).outbreak_probability()
 
     def findings(self, t: float) -> list[Finding]:
         from kermack.populations.places.findings import findings

@@ -40,7 +40,7 @@ def page(analysis: Analysis) -> str:
         statements=findings.statements(analysis),
         **_pictures(analysis),
         steps=derivation.steps(analysis),
-        source=words.printable(scenario._source or scenario.model.text or ""),
+        source=words.printable(_source(analysis)),
         version=metadata.version("kermack"),
         styles=Markup(_asset("report.css")),
         script=Markup(script),
@@ -50,6 +50,12 @@ def page(analysis: Analysis) -> str:
 
 def _asset(name: str) -> str:
     return resources.files("kermack.display.page").joinpath(name).read_text(encoding="utf-8")
+
+
+def _source(analysis: Analysis) -> str:
+    """SBML is for programs to read, and the derivation shows what it holds."""
+    text = analysis._scenario._source or analysis._scenario.model.text or ""
+    return "" if text.lstrip().startswith("<") else text
 
 
 def _subtitle(analysis: Analysis) -> str:
@@ -65,17 +71,20 @@ def _subtitle(analysis: Analysis) -> str:
 
 def _pictures(analysis: Analysis) -> dict[str, Any]:
     """A figure that cannot be drawn leaves its reason."""
-    flows, drawn, reasons = None, [], []
+    flows, key, drawn, reasons = None, "", [], []
     with style.off_screen(), style.our_look():
         try:
-            figure = diagram(analysis._scenario.model, None, key=False).figure
-            flows = blocks.image(figure, "Flow diagram", legible_at=0.65)
+            ax, key = diagram(analysis._scenario.model, None, key=False)
+            flows = blocks.image(ax.figure, "Flow diagram", legible_at=0.65)
         except KermackError as error:
             reasons.append(f"The flows are not drawn: {error.reason}")
         for panel in figures.panels(analysis):
+            if panel.name == "infected" and not panel.usual:  # it would repeat the course
+                continue
             try:
-                figure = panel.on(style.axes(None, _PANEL)).figure
-                drawn.append((panel, blocks.image(figure, panel.title)))
+                ax = style.axes(None, _PANEL)
+                caption = panel.on(ax)
+                drawn.append((blocks.image(ax.figure, panel.title), caption))
             except KermackError as error:
                 reasons.append(f"{panel.title} is not drawn: {error.reason}")
-    return {"diagram": flows, "figures": drawn, "not_drawn": reasons}
+    return {"diagram": flows, "diagram_key": key, "figures": drawn, "not_drawn": reasons}

@@ -197,10 +197,8 @@ class Typesetter:
             parts.append(body)
         return parts
 
-    def _rank(self, value: Expr) -> tuple[int, bool, bool, str]:
-        place = min((self._place.get(s.name, 0) or 10**6 for s in value.free_symbols), default=0)
-        if value.free_symbols and place == 10**6:
-            place = 0
+    def _rank(self, value: Expr) -> tuple[list[int], bool, bool, str]:
+        place = sorted(self._place[s.name] for s in value.free_symbols if s.name in self._place)
         plain = value.is_Symbol or (value.is_Pow and value.base.is_Symbol)
         greek = value.is_Symbol and not self.name(value.name).text[0].isascii()
         return place, not (plain or value.is_Number), not (greek or value.is_Number), str(value)
@@ -233,6 +231,8 @@ class Typesetter:
         if len(factors) == 1 and bare:
             return self(factors[0])
         parts = [fenced(self(f)) if f.is_Add or f.is_Mul else self._factor(f) for f in factors]
+        if any(part.text[0].isdecimal() for part in parts[1:]):
+            return joined(parts, Math("<mo>·</mo>", r"\cdot", "·"))
         if all(len(p.text) == 1 or p.text[0] == "(" for p in parts[factors[0].is_Integer :]):
             return joined(parts, Math("<mo>\u2062</mo>", "", ""))
         return joined(parts, Math('<mo lspace="0" rspace="0.2em">\u2062</mo>', r"\,", "·"))

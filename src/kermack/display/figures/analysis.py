@@ -16,6 +16,7 @@ from kermack.display.figures import (
     heterogeneous,
     households,
     model,
+    places,
     reproduction,
     style,
     trajectory,
@@ -41,7 +42,7 @@ def draw(
     """`plane` names the two quantities of the phase portrait."""
     scenario = result._scenario
     if panel in ("flows", ["flows"], ("flows",)):
-        return model.diagram(scenario.model, ax)
+        return model.diagram(scenario.model, ax)[0]
     offered = panels(result, plane)
     usual = [each.name for each in offered if each.usual]
     kept = usual[: 4 if len(usual) == 5 else 6]
@@ -73,5 +74,6 @@ def panels(result: Analysis, plane: Sequence[str] | None = None) -> list[Panel]:
         found += final_size.panels(result.final_size, needed)
     limit = None if result.final_size is None else result.final_size.attack_rate_limit
     found += households.panels(result.details) + heterogeneous.panels(result.details, limit)
+    found += places.panels(result.details, result._scenario._system)
     order = _FIRST.split()
     return sorted(found, key=lambda p: order.index(p.name) if p.name in order else len(order))

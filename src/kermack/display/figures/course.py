@@ -43,7 +43,9 @@ def _horizon(system: System) -> tuple[float, list[float]]:
     people = float(np.abs(system.totals(system.initial)).sum())
     earliest = _last_switch(system)
     returns = not system.model.cohort.compartments
-    checkpoints = 2.0 ** np.arange(-4, 40) if system.model.depends_on_time else None
+    # With only a far end in view, a large system would turn to its costly stiff solver at once.
+    staged = system.model.depends_on_time or system.size > 200
+    checkpoints = 2.0 ** np.arange(-4, 40) if staged else None
     steps = integrate(system, system.initial, 0.0, 2.0**40, rtol=1e-6, checkpoints=checkpoints)
     try:
         for step in steps:

@@ -37,8 +37,8 @@ def panels(
 ) -> list[Panel]:
     system = system_at(result._scenario._system, result.at)
 
-    def portrait(ax: Axes) -> None:
-        phase.portrait(ax, system, result.at, result.points, course(), plane)
+    def portrait(ax: Axes) -> str:
+        return phase.portrait(ax, system, result.at, result.points, course(), plane)
 
     found = [Panel("phase", "Phase portrait", phase.CAPTION, portrait)]
     named = dict(zip(marks.names(list(result)), result, strict=True))

@@ -56,6 +56,6 @@ def _cumulative(result: FinalSize, course: Callable[[], Trajectory], ax: Axes) -
     label = f"{percent(result.attack_rate)} in the end"
     ax.annotate(label, (0, result.attack_rate), (6, 4), **look)  # type: ignore[arg-type]
     ax.set(xlabel="Time", ylabel="Share infected so far", xlim=(0, time[-1]))
-    ax.set_ylim(0, 1.12 * result.attack_rate)
+    ax.set_ylim(0, 1.12 * result.attack_rate or 1)
     ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
     style.as_percent(ax.yaxis)

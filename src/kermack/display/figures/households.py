@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from kermack.display.figures import style
 from kermack.display.figures.panels import Panel
@@ -32,16 +31,15 @@ def distribution(ax: Axes, by_size: Mapping[Any, Sequence[float]], counted: str)
     for row, size in zip(table, sizes, strict=True):
         row[: len(by_size[size])] = by_size[size]
     image = ax.imshow(table, cmap=style.SEQUENTIAL, vmin=0, origin="lower", aspect="auto")
-    label = "Share of households of that size"
-    ax.figure.colorbar(image, ax=ax, label=label, format=PercentFormatter(1.0))
+    style.colour_bar(ax, image, "Share of households of that size", shares=True)
     ticks = range(0, len(sizes), -(-len(sizes) // 12))
     ax.set_yticks(ticks, [str(sizes[k]) for k in ticks])
     ax.set(xlabel=f"Members {counted}", ylabel="Size of household")
     ax.locator_params(axis="x", integer=True)
-    for (i, j), share in np.ndenumerate(table if table.shape[1] <= 9 else table[:0]):
+    for (i, j), share in np.ndenumerate(table if table.shape[1] <= 10 else table[:0]):
         if np.isfinite(share):
             colour = "white" if share < 0.6 * np.nanmax(table) else style.INK
-            ax.text(j, i, _percent(share), ha="center", va="center", color=colour, size="x-small")
+            ax.text(j, i, _percent(share), ha="center", va="center", color=colour, size=6.5)
 
 
 def _percent(share: float) -> str:
@@ -78,7 +76,8 @@ def panels(details: Mapping[str, Any]) -> list[Panel]:
         draw = partial(distribution, by_size=by_size, counted="ever infected")
         found.append(Panel("household_final_size", "Households at the end", caption, draw))
     outbreaks = (details.get("household_outbreak") or {}).get("by_size") or {}
-    if by_size := {s: part["final_size"] for s, part in outbreaks.items() if part["final_size"]}:
+    spread = {size: part["final_size"] for size, part in outbreaks.items()}
+    if by_size := {size: shares for size, shares in spread.items() if shares is not None}:
         caption = "The outbreak that one case starts at home, with no more infection from outside."
         draw = partial(distribution, by_size=by_size, counted="ever infected")
         found.append(Panel("household_outbreak", "After one case at home", caption, draw, False))

@@ -38,12 +38,15 @@ class _Arrow:
 
 @style.drawing
 def draw(subject: Model | Scenario, ax: Axes | None = None, *, rates: bool = True) -> Axes:
-    """With `rates`, arrows show their rates, or numbers that a key explains where those are long."""
+    """With `rates`, each arrow shows its rate, or a number for a key if that is long."""
     model = subject.model if isinstance(subject, Scenario) else subject
-    return diagram(model, ax, rates=rates)
+    return diagram(model, ax, rates=rates)[0]
 
 
-def diagram(model: Model, ax: Axes | None, *, rates: bool = True, key: bool = True) -> Axes:
+def diagram(
+    model: Model, ax: Axes | None, *, rates: bool = True, key: bool = True
+) -> tuple[Axes, str]:
+    """The axes, and what a caption has to explain."""
     arrows = _arrows(model)
     if len(model.compartments) > MAX_BOXES or len(arrows) > MAX_ARROWS:
         raise NotApplicable(
@@ -89,7 +92,11 @@ def diagram(model: Model, ax: Axes | None, *, rates: bool = True, key: bool = Tr
         for row, line in enumerate(column):
             where = (low[0] + 0.1 + left, key_top - _LINE * row)
             ax.text(*where, style.text(line, 200), fontsize=8 * scale, va="top", color=style.INK)
-    return ax
+    explained = ["Dotted lines lead from the infectious to what they cause elsewhere."] * bool(
+        links
+    )
+    explained += ["A number stands for a long rate in the list of flows."] * bool(lines)
+    return ax, " ".join(explained)
 
 
 def _arrows(model: Model) -> list[_Arrow]:

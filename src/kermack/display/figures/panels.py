@@ -16,7 +16,7 @@ _MOST_USUAL = 6
 
 @dataclass(frozen=True)
 class Panel:
-    """`caption` says how to read it. `draw` may raise NotApplicable with the reason."""
+    """`caption` says how to read it, and `draw` may return more words or raise NotApplicable."""
 
     name: str
     title: str
@@ -24,10 +24,11 @@ class Panel:
     draw: Callable[[Axes], object]
     usual: bool = True
 
-    def on(self, ax: Axes) -> Axes:
+    def on(self, ax: Axes) -> str:
+        """Draws it and returns its caption."""
         style.title(ax, self.title)
-        self.draw(ax)
-        return ax
+        added = self.draw(ax)
+        return f"{self.caption} {added}" if isinstance(added, str) else self.caption
 
 
 def arrange(offered: Sequence[Panel], ax: Axes | None, choice: Choice, heading: str) -> Axes:

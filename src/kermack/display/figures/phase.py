@@ -7,6 +7,7 @@ other system is projected: there curves may cross, and a field of directions wou
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,11 +24,10 @@ from kermack.display.words import number
 from kermack.errors import InputError, NotApplicable, unknown
 from kermack.system.system import System
 
-CAPTION = (
-    "Each point is a state, and the curves show where it moves. Filled marks are stable "
-    "equilibria. Where two quantities decide everything, grey streamlines show all possible "
-    "courses, and on each coloured nullcline one of the two stands still."
-)
+CAPTION = "Filled marks are stable equilibria."
+_LINE = "The infected rise where the curve is above zero, and fall where it is below."
+_PLANE = "Grey streamlines show all possible courses. On a nullcline its quantity stands still."
+_PROJECTED = "The system has more dimensions than these two, so its course may cross itself."
 _GRID = 61
 _STREAM = "#B4B4B4"
 
@@ -38,11 +38,10 @@ class _Axis:
     of: Callable[[np.ndarray], float]
     state: int | None  # if it is one state of the system, times `unit`
     unit: float = 1.0
-    explained: str = ""
 
     @property
     def label(self) -> str:
-        return style.text(self.name) + self.explained
+        return style.text(self.name, 48)
 
 
 def portrait(
@@ -52,8 +51,8 @@ def portrait(
     points: Sequence[Equilibrium],
     course: Trajectory | None,
     plane: Sequence[str] | None = None,
-) -> None:
-    """`plane` names the quantities across and up. Rates are held as they are at `t`."""
+) -> str:
+    """Returns how to read it. `plane` names what goes across and up; rates are those at `t`."""
     if not np.any(system.initial) and not any(np.any(point._x) for point in points):
         raise NotApplicable("there is nobody in the population", "Give initial values.")
     anchor = max([point._x for point in points] + [system.initial], key=lambda x: bool(x.any()))
@@ -72,13 +71,22 @@ def portrait(
         ax.set(xlim=window[0], ylim=window[1], xlabel=axes[0].label, ylabel=axes[1].label)
         style.with_commas(ax.xaxis, window[0, 1])
         style.with_commas(ax.yaxis, window[1, 1])
+        if system.r0_kind == "household":
+            _explain_shares(ax, axes)
         if not closed:
             style.title(ax, "Phase portrait (a projection)")
     if closed and system.model.depends_on_time:
         style.title(ax, f"Phase portrait at t = {t:g}")
     handles += _mark(ax, points, spots)
-    ax.locator_params(nbins=5)
+    ax.locator_params(axis="x", nbins=3 if ax.get_xlim()[1] >= 1e6 else 5)
     style.legend_below(ax, handles)
+    return _PROJECTED if not closed else _PLANE if len(axes) == 2 else _LINE
+
+
+def _explain_shares(ax: Axes, axes: list[_Axis]) -> None:
+    for side, axis in zip((ax.xaxis, ax.yaxis), axes, strict=True):
+        if match := re.fullmatch(r"P_(\d+)", axis.name):
+            side.set_label_text(f"{axis.name}: households with {match[1]} infected")
 
 
 def _quantities(system: System, t: float) -> dict[str, _Axis]:
@@ -156,7 +164,7 @@ def _projection(system: System, known: dict[str, _Axis]) -> list[_Axis]:
         )
     pools = [name for name in roles.susceptible if name not in roles.infected]
     if len(pools) == 1 and len(system.compartments) == 2:  # S and I would lie on a line
-        return [known[roles.infected[0]], _incidence(system)]
+        return [known[roles.infected[0]], _change(system)]
     pools = pools or [name for name in system.compartments if name not in roles.infected][:1]
     if not pools:
         return [known[name] for name in system.compartments[:2]]
@@ -164,10 +172,10 @@ def _projection(system: System, known: dict[str, _Axis]) -> list[_Axis]:
     return [total(pools, "All susceptible"), total(cases, "All infected")]
 
 
-def _incidence(system: System) -> _Axis:
+def _change(system: System) -> _Axis:
     rows = system.infected_compartments
     return _Axis(
-        "Change in the infected per unit time",
+        f"Change in {style.shortened(system.model.roles.infected[0], 20)} per unit time",
         lambda x: float(system.totals_change(0.0, x)[rows].sum()),
         None,
     )

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import PercentFormatter
 
 from kermack.analysis.peak import PeakWatch
 from kermack.display.figures import style
+from kermack.display.figures.panels import Panel
 from kermack.system.system import System
 
 _NAMED = 20  # places whose names fit along an axis
@@ -40,8 +41,17 @@ def _degrees(system: System) -> np.ndarray | None:
         return None
 
 
-def _names(system: System) -> list[str]:
-    return [style.text(name, 20) for name in system.places or ()]
+def _is_ranked(system: System) -> bool:
+    """Groups, such as ages, and degrees have an order of their own."""
+    return len(system.places or ()) > _NAMED and system.place_kind not in ("group", "degree")
+
+
+def _ticks(count: int, most: int = 10) -> np.ndarray:
+    return np.arange(0, count, 1 if count <= _NAMED else -(-count // most))
+
+
+def _names(system: System, indices: np.ndarray) -> list[str]:
+    return style.texts([(system.places or ())[k] for k in indices], 20)
 
 
 def heat_map(ax: Axes, system: System, time: np.ndarray, states: np.ndarray) -> None:
@@ -49,7 +59,7 @@ def heat_map(ax: Axes, system: System, time: np.ndarray, states: np.ndarray) -> 
     kept = np.unique(np.linspace(0, len(time) - 1, 300).round().astype(int))
     shares = prevalence(system, states[kept]).T
     count, kind, degrees = len(shares), system.place_kind, _degrees(system)
-    ranked = count > _NAMED and degrees is None
+    ranked = _is_ranked(system)
     order = np.arange(count)
     if ranked:
         known = np.nan_to_num(shares)
@@ -59,13 +69,12 @@ def heat_map(ax: Axes, system: System, time: np.ndarray, states: np.ndarray) -> 
     ranks = np.linspace(0, count - 1, len(rows))
     look = {"shading": "nearest", "rasterized": True, "vmin": 0, "cmap": style.SEQUENTIAL}
     mesh = ax.pcolormesh(time[kept], ranks, shares[rows], **look)  # type: ignore[arg-type]
-    ax.figure.colorbar(mesh, ax=ax, label="Share infected", format=PercentFormatter(1.0))
+    style.colour_bar(ax, mesh, "Share infected", shares=True)
     ax.set(xlabel="Time", ylabel=kind.capitalize())
+    ticks = _ticks(count)
+    ax.set_yticks(ticks, _names(system, order[ticks]), fontsize="small")
     if ranked:
-        ax.set_ylabel(f"{kind.capitalize()}, by the time of its peak")
-    else:
-        ticks = order[:: -(-count // (_NAMED if degrees is None else 10))]
-        ax.set_yticks(ticks, [_names(system)[k] for k in ticks], fontsize="small")
+        ax.set_ylabel(f"{kind.capitalize()}: {count:,}, in the order of their peaks")
     if degrees is None:
         ax.invert_yaxis()
 
@@ -81,20 +90,25 @@ def profile(ax: Axes, system: System, series: Mapping[str, Any], quantity: str) 
         for k, (label, shares) in enumerate(values.items()):
             middles = np.arange(count) + (k + 0.5) * thick - 0.4
             ax.barh(middles, shares, thick, color=colours[k % 4], label=label)
-        ax.set_yticks(range(count), _names(system), fontsize="small")
+        ax.set_yticks(range(count), _names(system, np.arange(count)), fontsize="small")
         ax.set(xlabel=quantity, ylabel=kind.capitalize(), ylim=(count - 0.5, -0.5))
         style.as_percent(ax.xaxis)
     else:
-        order = np.argsort(-np.nan_to_num(first), kind="stable") if degrees is None else slice(None)
+        ranked = _is_ranked(system)
+        order = np.argsort(-np.nan_to_num(first), kind="stable") if ranked else np.arange(count)
         across = np.arange(1, count + 1) if degrees is None else degrees
         for k, (label, shares) in enumerate(values.items()):
             look = {"marker": "osD^"[k % 4] if count <= 60 else "", "markersize": 3.5}
             ax.plot(across, shares[order], color=colours[k % 4], label=label, **look)  # type: ignore[arg-type]
-        ax.set(ylabel=quantity, ylim=(0, None))
-        ax.set_xlabel(f"{kind.capitalize()}, by rank" if degrees is None else "Degree")
+        top = np.nan_to_num([*values.values()]).max()
+        ax.set(xlabel=kind.capitalize() + ", by rank" * ranked, ylabel=quantity)
+        ax.set_ylim(0, 1.08 * top or None)
         style.as_percent(ax.yaxis)
-        if degrees is None:
-            _name_the_highest(ax, system, np.arange(count)[order][:5], first)
+        if ranked:
+            _name_the_highest(ax, system, order[:4], first)
+        elif degrees is None:
+            ticks = _ticks(count, 6)
+            ax.set_xticks(ticks + 1, _names(system, ticks), fontsize="small")
         elif degrees.min() > 0 and degrees.max() > 30 * degrees.min():
             ax.set_xscale("log")
         else:
@@ -109,8 +123,33 @@ def _name_the_highest(ax: Axes, system: System, highest: np.ndarray, shares: np.
         lines = [f"{style.text(names[k], 24)}: {100 * shares[k]:.3g}%" for k in highest]
         ax.set_ylim(0, 1.45 * np.nanmax(shares))
         look = {"ha": "right", "va": "top", "fontsize": "small", "transform": ax.transAxes}
-        ax.text(0.99, 0.99, "\n".join(["Highest", *lines[:4]]), **look)  # type: ignore[arg-type]
+        ax.text(0.99, 0.99, "\n".join(["Highest", *lines]), **look)  # type: ignore[arg-type]
         ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
+
+
+def panels(details: Mapping[str, Any], system: System) -> list[Panel]:
+    """From the findings of an analysis."""
+    found, kind = [], system.place_kind
+    if has_places(system) and (chances := details.get("outbreak_probability_by_place")):
+        series = {f"one case in {style.text(name)}": v for name, v in list(chances.items())[:4]}
+        caption = f"The chance that one case in each {kind} starts a major outbreak."
+        draw = partial(profile, system=system, series=series, quantity="Chance")
+        found.append(Panel("chances", f"Outbreak probability by {kind}", caption, draw, False))
+    links = [link for link in details.get("migration_links") or () if link["elasticity"]]
+    if links:
+        caption = "The migration rates that matter most to R₀."
+        draw = partial(_links, links=links[:12])
+        found.append(Panel("links", "Elasticities by link", caption, draw, False))
+    return found
+
+
+def _links(ax: Axes, links: Sequence[Mapping[str, Any]]) -> None:
+    names = [
+        f"{link['key']}: {style.shortened(link['source'], 9)} → {style.shortened(link['target'], 9)}"
+        for link in links
+    ]
+    style.signed_bars(ax, names, [link["elasticity"] for link in links])
+    ax.set_xlabel("% change in R₀ for 1% more")
 
 
 def matrix(ax: Axes, table: np.ndarray, labels: Sequence[str], quantity: str) -> None:
@@ -119,9 +158,9 @@ def matrix(ax: Axes, table: np.ndarray, labels: Sequence[str], quantity: str) ->
     wide = shown.count() and shown.max() > 300 * shown.min()
     norm = LogNorm(max(shown.min(), 1e-6 * shown.max())) if wide else Normalize(0)
     image = ax.imshow(shown, cmap=style.SEQUENTIAL, norm=norm, aspect="auto", interpolation="none")
-    ax.figure.colorbar(image, ax=ax, label=quantity)
-    ticks = range(0, len(labels), -(-len(labels) // _NAMED))
-    names = [style.text(labels[k], 16) for k in ticks]
+    style.colour_bar(ax, image, quantity)
+    ticks = _ticks(len(labels))
+    names = style.texts([labels[k] for k in ticks], 16)
     slanted = len(names) * max(map(len, names)) > 36
     ax.set_xticks(ticks, names, rotation=90 if slanted else 0, fontsize="small")
     ax.set_yticks(ticks, names, fontsize="small")

@@ -33,7 +33,8 @@ def panels(result: Reproduction) -> list[Panel]:
         caption = "Where new cases arise early on, once the first generations have passed."
         draw = partial(_early_cases, result)
         found.append(Panel("early_cases", f"Early cases by {system.place_kind}", caption, draw))
-    if result.value and result.kind != "household" and 1 < len(system.infected) <= _LARGEST_MATRIX:
+    small = result.kind != "household" and len(system.infected) <= _LARGEST_MATRIX
+    if result.value and small and len(_entries(result)) > 1:
         caption = "The new infections in each row's state that one in the column's state causes."
         usual = places.has_places(system) and system.place_kind != "degree"
         draw = partial(_matrix, result)
@@ -49,19 +50,7 @@ def _bars(result: Reproduction, ax: Axes) -> None:
     if len(known) > _MOST_BARS:
         known = {name: value for name, value in known.items() if value}
     names = sorted(known, key=lambda name: -round(abs(known[name]), 9))[:_MOST_BARS]
-    values = [known[name] for name in names]
-    colours = [style.RED if value > 0 else style.BLUE for value in values]
-    bars = ax.barh(range(len(names)), values, 0.65, color=colours)
-    labels = [f"{v:+.3g}".replace("-", "−") if abs(v) >= 5e-7 else "0" for v in values]
-    ax.bar_label(bars, labels, padding=3, fontsize="small")
-    ax.axvline(0, color=style.INK, linewidth=0.7)
-    ax.set_yticks(range(len(names)), [style.text(name, 24) for name in names])
-    ax.tick_params(axis="y", length=0)
-    ax.spines["left"].set_visible(False)
-    reach = 0.4 * max(map(abs, values))
-    spare = max(0, 4 - len(names)) / 2
-    ax.set_xlim(min(*values, 0) - reach * (min(values) < 0), max(*values, 0) + reach)
-    ax.set_ylim(len(names) - 0.5 + spare, -0.5 - spare)
+    style.signed_bars(ax, names, [known[name] for name in names])
     ax.set_xlabel(f"% change in {symbol(result.kind)} for 1% more")
     if len(names) < len(known):
         ax.set_ylabel(f"The {len(names)} largest of {len(known)}")
@@ -81,11 +70,12 @@ def _early_cases(result: Reproduction, ax: Axes) -> None:
     places.profile(ax, system, {"": cases / cases.sum()}, "Share of new cases")
 
 
+def _entries(result: Reproduction) -> np.ndarray:
+    """The states in which infections start. The other rows of K are zero."""
+    return np.flatnonzero(np.abs(result.F).sum(axis=1) > 0)
+
+
 def _matrix(result: Reproduction, ax: Axes) -> None:
-    """Only the states in which infections start: the other rows are zero."""
-    table = result.K
-    starts = np.flatnonzero(np.abs(table).sum(axis=1) > 0)
-    starts = starts if len(starts) > 1 else np.arange(len(table))
-    states = result.states
+    table, starts, states = result.K, _entries(result), result.states
     places.matrix(ax, table[np.ix_(starts, starts)], [states[k] for k in starts], "New infections")
     ax.set(xlabel="Caused by one in", ylabel="New infections in")

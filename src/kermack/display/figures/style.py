@@ -24,7 +24,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import PercentFormatter
 from matplotlib.transforms import offset_copy
 
 from kermack.errors import InputError, Place, unknown
@@ -42,6 +41,7 @@ STABILITY_LINES = {"stable": "-", "unstable": "--", "neutral": "-.", None: ":"}
 SIZE = (5.6, 3.6)  # inches, of one panel
 SUFFIXES = (".png", ".svg", ".pdf")
 
+_OURS = "kermack"  # marks the figures that may be resized
 _PLAIN_TEXT = {"text.usetex": False, "text.parse_math": True}
 _LOOK = {
     "font.size": 9.5,
@@ -60,6 +60,8 @@ _LOOK = {
     "legend.fontsize": "small",
     "image.cmap": SEQUENTIAL,
     "figure.facecolor": "white",
+    "figure.constrained_layout.hspace": 0.06,
+    "figure.constrained_layout.wspace": 0.05,
 }
 # Text stays text, and the same figure gives the same bytes.
 _SAVING = {"svg.fonttype": "none", "svg.hashsalt": "kermack", "pdf.fonttype": 42}
@@ -115,10 +117,13 @@ def drawing(draw: Callable[Options, Axes]) -> Callable[Options, Axes]:
 def new_figure(size: tuple[float, float] = SIZE) -> Figure:
     """One that pyplot will show, unless it is only made to be saved."""
     if _off_screen.get():
-        return Figure(figsize=size, layout="constrained")
-    from matplotlib import pyplot
+        figure = Figure(figsize=size, layout="constrained")
+    else:
+        from matplotlib import pyplot
 
-    return pyplot.figure(figsize=size, layout="constrained")
+        figure = pyplot.figure(figsize=size, layout="constrained")
+    figure.set_gid(_OURS)
+    return figure
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -162,6 +167,13 @@ def text(words: object, most: int = 32, *, wrap: int | None = None) -> str:
     return "\u200b" * line.startswith("_") + line.replace("$", r"\$")
 
 
+def texts(names: Sequence[object], most: int) -> list[str]:
+    """Several names, cut no shorter than keeps them apart."""
+    while most < 80 and len({shortened(name, most) for name in names}) < len(set(names)):
+        most += 4
+    return [text(name, most) for name in names]
+
+
 def title(ax: Axes, words: str) -> None:
     """A title that may hold a user's text, wrapped to the width of the axes."""
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
@@ -202,17 +214,43 @@ def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 
     under = offset_copy(ax.transAxes, ax.get_figure(), y=-34, units="points")  # type: ignore[arg-type]
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
     legend(ax, handles, ncols=columns, columnspacing=1.2, **place)
+    made, figure = ax.get_legend(), ax.figure
+    if made and isinstance(figure, Figure) and figure.get_gid() == _OURS:
+        rows = -(-len(made.get_texts()) // columns)
+        figure.set_figheight(figure.get_figheight() + 0.15 * max(rows - 2, 0))
 
 
 def as_percent(axis: Any) -> None:
     """Shows shares between 0 and 1 as percentages."""
-    axis.set_major_formatter(PercentFormatter(1.0))
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 12) + 0.0:.6g}%")
+
+
+def colour_bar(ax: Axes, image: Any, label: str, *, shares: bool = False) -> None:
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    if shares:
+        as_percent(bar.ax.yaxis)
 
 
 def with_commas(axis: Any, largest: float) -> None:
     """Counts as 250,000, up to where powers of ten read better."""
     if 1e4 <= largest < 1e9:
         axis.set_major_formatter("{x:,.10g}")
+
+
+def signed_bars(ax: Axes, names: Sequence[str], values: Sequence[float]) -> None:
+    """From the top down: red for what raises and blue for what lowers, each with its value."""
+    colours = [RED if value > 0 else BLUE for value in values]
+    bars = ax.barh(range(len(names)), values, 0.65, color=colours)
+    labels = [f"{v:+.3g}".replace("-", "−") if abs(v) >= 5e-7 else "0" for v in values]
+    ax.bar_label(bars, labels, padding=3, fontsize="small")
+    ax.axvline(0, color=INK, linewidth=0.7)
+    ax.set_yticks(range(len(names)), texts(names, 26))
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    reach = 0.4 * max(map(abs, values))
+    spare = max(0, 4 - len(names)) / 2
+    ax.set_xlim(min(*values, 0) - reach * (min(values) < 0), max(*values, 0) + reach)
+    ax.set_ylim(len(names) - 0.5 + spare, -0.5 - spare)
 
 
 def message(ax: Axes, words: str) -> Axes:

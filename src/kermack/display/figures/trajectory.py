@@ -64,7 +64,9 @@ def panels(
         caption = "The infected compartments alone, on their own scale."
         draw = partial(curves, names=alike, cut=True)
         found.append(Panel("infected", "The infected", caption, draw, small and not log))
-    if roles.new_infections and system.r0_kind is not None:
+    # R* counts households as their cases will leave them, which says nothing without immunity.
+    telling = system.r0_kind != "household" or result._scenario.model.cohort.compartments
+    if roles.new_infections and system.r0_kind is not None and telling:
         caption = "With the susceptible pools and the rates as they are at each time."
         found.append(Panel("r", "Reproduction number", caption, partial(_along, result=result)))
     if places.has_places(system) and roles.infected:
@@ -100,11 +102,14 @@ def _curves(ax: Axes, result: Trajectory, names: Sequence[str], log: bool, cut: 
     model = result._scenario.model
     styles = style.compartment_styles(model)
     largest = sorted(names, key=lambda name: -_top(result, name))[: _MOST_CURVES if cut else None]
+    if len({tuple(styles.get(name, {}).values()) for name in largest}) < len(largest):
+        styles = {name: style.line_style(k) for k, name in enumerate(largest)}
+    labels = dict(zip(largest, style.texts(largest, 40), strict=True))
     single = {"marker": "o"} if len(result.time) == 1 else {}
     for k, name in enumerate(names):
         if name in largest:
             look = styles.get(name, style.line_style(k)) | single
-            ax.plot(result.time, result[name], label=style.text(name, 40), **look)
+            ax.plot(result.time, result[name], label=labels[name], **look)
         else:
             ax.plot(result.time, result[name], color=style.PALE, linewidth=0.7, zorder=1)
     if len(largest) < len(names):
@@ -131,7 +136,7 @@ def _curves(ax: Axes, result: Trajectory, names: Sequence[str], log: bool, cut: 
 def _along(ax: Axes, result: Trajectory) -> None:
     """Each value is an eigenproblem, so a large system gets fewer."""
     size = len(result._systems[0].infected)
-    count = 801 if size <= 10 else 101 if size <= 100 else 41 if size <= 2_000 else 21
+    count = 801 if size <= 10 else 101 if size <= 100 else 41 if size <= 10_000 else 21
     kept = np.unique(np.linspace(0, len(result.time) - 1, count).round().astype(int))
     points = [(result._systems[k], result.time[k], np.maximum(result._states[k], 0)) for k in kept]
     values = np.array([effective(*point) for point in points], dtype=float)

@@ -74,7 +74,7 @@ def equations(lines: Sequence[tuple[Math, Sequence[Math]]], *, copy: bool = True
 
 
 def image(figure: Any, description: str, *, legible_at: float = 0.0) -> Markup:
-    """As SVG inside the page. It shrinks with the page, to no less than `legible_at` of its size."""
+    """As SVG inside the page. It shrinks with the page, down to `legible_at` of its size."""
     from kermack.display.figures import style
 
     drawn = io.BytesIO()

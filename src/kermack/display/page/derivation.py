@@ -119,9 +119,10 @@ def _split(r0: Reproduction, write: Typesetter) -> Markup:
     system, size = r0._system, r0._matrices.size
     flows = system.model.flows
     arrows = dict.fromkeys(
-        flows[k].arrow.replace("->", "→") for k in system.model.roles.new_infections
+        flows[k].arrow.replace("->", "→").replace(" ", "\xa0")
+        for k in system.model.roles.new_infections
     )
-    labels = [system.label(k) for k in system.infected[:_LARGEST_MATRIX]]
+    labels = [system.label(k) for k in system.infected[: size if size <= _LARGEST_MATRIX else 4]]
     states = ", ".join(labels) + (", …" if size > len(labels) else "")
     law = row(
         letter("x"),
@@ -146,7 +147,7 @@ def _split(r0: Reproduction, write: Typesetter) -> Markup:
 
 def _where(r0: Reproduction) -> Markup:
     values = words.values(r0.where, 30)
-    return paragraph(f"Here {values}, at the disease-free state.") if r0.where else Markup()
+    return paragraph(f"Here {values}.") if r0.where else Markup()
 
 
 def _next_generation(r0: Reproduction, write: Typesetter) -> Markup:
@@ -203,7 +204,11 @@ def _equilibria(points: Equilibria, r0: Reproduction | None, write: Typesetter) 
     opening = f"These are the states at which nothing changes, summed by compartment. {others}"
     parts = [paragraph(opening if len(points) else findings.long_run(points)[0])]
     parts.append(findings.equilibria_table(points))
+    system = points._scenario._system
     for name, point in _named(points):
+        if system.places:
+            table = findings.by_place(point, system.places, system.place_kind)
+            parts.append(blocks.folded(f"By {system.place_kind} ({name})", table))
         forms = short_formulas(point, r0)
         if "R0" not in {*points._scenario.parameters, *points._scenario.model.definitions}:
             forms = {k: v.xreplace({sympy.Symbol("R0"): typeset.R0}) for k, v in forms.items()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from markupsafe import Markup
 
@@ -17,10 +18,18 @@ from kermack.display.words import near_one, number, percent
 from kermack.errors import listing
 
 _MOST_COLUMNS = 12
+_MOST_PLACES = 100
 
 
 def verdict(result: Analysis) -> str:
     """One sentence that answers the first question."""
+    sentence, timed = _invasion(result), result.r0 or result.equilibria
+    if timed is None or not result._scenario.model.depends_on_time:
+        return sentence
+    return f"With the rates of t = {timed.at:g}, {sentence[0].lower()}{sentence[1:]}"
+
+
+def _invasion(result: Analysis) -> str:
     value, growth = None if result.r0 is None else result.r0.value, result.growth_rate
     if value is None and growth is None:
         return "Whether infection can invade cannot be said; the notes give the reason."
@@ -31,7 +40,7 @@ def verdict(result: Analysis) -> str:
     if excess < 0:
         but = ", but once established it can persist" if lasting else ""
         return f"Infection cannot invade{but}."
-    if result.final_size is not None:
+    if result.final_size is not None and not result._scenario.model.depends_on_time:
         return "Infection can invade, and the epidemic ends by itself."
     return f"Infection can invade{', and it can persist' if lasting else ''}."
 
@@ -47,9 +56,11 @@ def key_numbers(result: Analysis) -> list[tuple[str, str]]:
         found.append((near_one(r0.value), f"{_symbol(r0)}, the {r0.kind} reproduction number"))
     if rate := _growth(result):
         change = "doubling" if rate > 0 else "halving"
-        found.append((number(math.log(2) / abs(rate), 3), f"{change} time of the first cases"))
+        found.append(
+            (number(math.log(2) / abs(rate), 3), f"{change} time near the disease-free state")
+        )
     if r0 is not None and r0.herd_immunity:
-        found.append((percent(r0.herd_immunity), "to immunise, to stop it"))
+        found.append((percent(r0.herd_immunity), "herd-immunity threshold"))
     if result.final_size is not None:
         found.append((percent(result.final_size.attack_rate), "infected in the end"))
     if result.outbreak_probability is not None:
@@ -68,7 +79,7 @@ def _symbol(r0: Reproduction) -> str:
 
 def statements(result: Analysis) -> Markup:
     parts = [
-        ("Early spread", early_spread(result.r0, _growth(result))),
+        ("Near the disease-free state", early_spread(result.r0, _growth(result))),
         ("From the initial state", _course(result)),
         ("In the long run", [] if result.equilibria is None else long_run(result.equilibria)),
         *[(finding.title, list(finding.lines)) for finding in result._findings],
@@ -146,6 +157,16 @@ def long_run(result: Equilibria) -> list[str]:
     if not len(result):
         return ["There is no equilibrium." if result.complete else "No equilibrium was found."]
     return [*lines, "There is no other equilibrium." if result.complete else "There may be others."]
+
+
+def by_place(point: Equilibrium, places: Sequence[str], kind: str) -> Markup:
+    header = [kind.capitalize(), *point.state]
+    columns = list(point.state.values())
+    shown = places[:_MOST_PLACES]
+    rows = [[place, *[number(column[k], 6) for column in columns]] for k, place in enumerate(shown)]
+    more = len(places) - len(shown)
+    rest = blocks.paragraph(f"{more:,} more are left out; --json gives all.") if more else ""
+    return blocks.html(blocks.table(header, rows), rest)
 
 
 def equilibria_table(result: Equilibria) -> Markup:

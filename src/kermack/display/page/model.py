@@ -20,7 +20,7 @@ _LONGEST = 600  # parts of a formula
 _MOST_EQUATIONS = 60
 _CARRIED = {
     "patches": "Each patch has these flows, and people migrate or commute between the patches.",
-    "groups": "Each group has these flows, with infection weighted by its contacts with each group.",
+    "groups": "Each group has these flows, and its infection is weighted by its contacts.",
     "households": (
         "The rate of infection above acts between households, and members of a household also "
         "infect one another. The states are the households with each count in each compartment."

@@ -94,7 +94,9 @@ class Diagram:
                     others.append(u)
         # Hosts that can die out or compete have several branches of their own.
         usual_ones = [np.append(s.x, s.value) for s in self.samples if others and s.at_rest]
-        follows_healthy = bool(others) and all(map(self._is_isolated, usual_ones[1:-1:4]))
+        follows_healthy = bool(others) and (
+            not usual_ones or any(map(self._is_isolated, usual_ones))
+        )
         tracer = Tracer(family, healthy=follows_healthy)
         if follows_healthy:
             seeds = [*usual_ones[1:-1], *others, *seeds]
@@ -114,8 +116,9 @@ class Diagram:
         # Beside a continuum of healthy states, no endemic branch needs to leave the threshold.
         blocked = [u for u in tracer.blocked if self._is_regular(u)]
         for u in tracer.stranded + blocked:
-            totals = [self._totals(u, True)]
-            self.branches.append(self._made("endemic", [u[-1]], totals, [None], (LOST, LOST)))
+            endemic = not any(u is other for other in others)
+            kind, totals = "endemic" if endemic else "disease-free", [self._totals(u, endemic)]
+            self.branches.append(self._made(kind, [u[-1]], totals, [None], (LOST, LOST)))
         if tracer.is_full:
             self.notes.append(
                 f"There are more than {MOST_BRANCHES} branches; the rest are missing."

@@ -181,7 +181,7 @@ class Face:
                 raise Lost
             step, tangent = solved.T @ basis.T
             return u, step, tangent
-        solve = frame.jacobian(system, x).block(frame.inside, frame.inside).solver()
+        solve = frame.jacobian(system, x).block(frame.inside, frame.inside).solver(tolerance=1e-8)
         step = np.append(frame.lifted(solve(-change)), 0.0)
         tangent = np.append(frame.lifted(solve(-slope)) + (moved - x) / nudge, 1.0)
         tangent /= normal @ tangent

@@ -85,14 +85,17 @@ def _step(here: Point, length: float, bound: float | None, limit: float) -> tupl
     face = here.face
     guess = here.u + length * here.tangent
     if bound is None:
-        new = face.correct(guess, here.tangent * here.weights**2)
+        new = face.correct(guess, here.tangent * here.weights**2, 2e-5 if face.is_dense else 5e-4)
         if not face.family.low <= new.value <= face.family.high:
             raise Lost
     else:
         guess[-1] = bound
         new = face.correct_at(guess, np.sign(here.tangent[-1]))
     weights = np.minimum(here.weights, new.weights)
-    error = float(np.abs((new.u - guess) * weights).max())
+    errors = np.abs((new.u - guess) * weights)
+    error = float(errors.max())
+    if not face.is_dense:  # among thousands of states, a few are always bending
+        error = max(error / 6, float(np.mean(errors**2)) ** 0.5, float(errors[-1]))
     if not error <= limit or _cosine(here.tangent, new.tangent, weights) < 0.85:
         raise Lost
     sizes = (new.u * weights)[:-1]

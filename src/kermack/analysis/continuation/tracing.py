@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kermack.analysis.continuation.events import BRANCH_POINT, TRANSCRITICAL, Event, with_events
+from kermack.analysis.continuation.events import (
+    BRANCH_POINT,
+    FOLD,
+    TRANSCRITICAL,
+    Event,
+    with_events,
+)
 from kermack.analysis.continuation.face import Face, Lost, Point, support
 from kermack.analysis.continuation.family import Family
 from kermack.analysis.continuation.follow import CLOSED, JOINS, Arc, follow, passes
@@ -127,6 +133,11 @@ class Tracer:
     def _add(self, points: list[Point], behind: Arc, ahead: Arc) -> None:
         points, events = with_events(points)
         self.traces.append(Trace(points, (behind.end, ahead.end), (behind.last, ahead.last)))
+        # At a pitchfork one branch turns, but that is no fold.
+        forks = [event.u for event in events if event.kind == BRANCH_POINT]
+        self.events = [
+            e for e in self.events if e.kind != FOLD or not any(same_point(e.u, u) for u in forks)
+        ]
         events = [e for e in events if not any(same_point(e.u, o.u) for o in self.events)]
         self.events += events
         self._crossings += events

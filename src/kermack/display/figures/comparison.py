@@ -42,11 +42,13 @@ def draw(result: Comparison, ax: Axes | None = None, *, show: str | None = None)
     ]
     rows, height = -(-len(keys) // 3), 0.55 + 0.24 * len(result)
     figure = style.new_figure((8.4, 2.9 + rows * height))
-    top, bottom = figure.subfigures(2, 1, height_ratios=[2.9, max(rows, 0.01) * height])
-    main = top.add_subplot()
+    grid = figure.add_gridspec(rows + 1, 3, height_ratios=[2.3] + [0.24 * len(result)] * rows)
+    main = figure.add_subplot(grid[0, :])
     _courses(result, main)
     for k, key in enumerate(keys):
-        _bars(result, bottom.add_subplot(rows, 3, k + 1), key, titles[key], named=k % 3 == 0)
+        _bars(
+            result, figure.add_subplot(grid[1 + k // 3, k % 3]), key, titles[key], named=k % 3 == 0
+        )
     return main
 
 
@@ -69,7 +71,7 @@ def _courses(result: Comparison, ax: Axes) -> None:
     if result.match is not None:
         what = "reproduction number" if result.match == "r0" else "growth rate"
         ax.set_title(f"With the same {what}, {number(result.target)}")
-    style.legend(ax)
+    style.legend(ax, loc="best", bbox_to_anchor=None, borderaxespad=0.5)
 
 
 def _bars(result: Comparison, ax: Axes, key: str, title: str, *, named: bool) -> None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _LATE = 0.75  # of the time; the level is the mean from there on
 _FEW_CASES = 50
+_QUICK_STATES = {"effective-degree": 20_000, "individual": 1_000_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +143,11 @@ def check_closures(
         try:
             if isinstance(variant, str):
                 skipped[name] = f"{variant}."
+            elif not closures and variant._system.size > _QUICK_STATES.get(name, np.inf):
+                skipped[name] = (
+                    f"the {name} closure has {variant._system.size:,} equations here, which may "
+                    f"take many minutes. Ask for it by name, as with --only {name}."
+                )
             else:
                 solved[name] = _closed(variant, time, exact)
         except KermackError as error:

@@ -63,8 +63,8 @@ def _first_above(sums: np.ndarray, low: int, high: int, value: float) -> int:
 
 
 @inline
-def partner(g: Contacts, rng: Any, node: int, width: int) -> int:
-    """Whom `node` meets through one of its `width` slots, or -1 if that slot is empty."""
+def drawn_edge(g: Contacts, rng: Any, node: int, width: int) -> int:
+    """The edge whose end `node` meets through one of its `width` slots; -1 for an empty slot."""
     first, last = g.starts[uint64(node)], g.starts[uint64(node + 1)]
     slot = uniform(rng) * width
     edge = first + int(slot)
@@ -75,6 +75,11 @@ def partner(g: Contacts, rng: Any, node: int, width: int) -> int:
         edge = _first_above(g.landing, 0, len(g.landing) - 1, uniform(rng) * g.landing[-1])
     elif g.annealed:
         edge = int(uniform(rng) * len(g.neighbours))
-    # Arithmetic in place of a branch, which would stall the reads that follow.
-    met = int64(g.neighbours[uint64(min(edge, len(g.neighbours) - 1))])
-    return met | -int64(is_empty | (met == node))
+    return edge | -int64(is_empty)
+
+
+@inline
+def partner(g: Contacts, node: int, edge: int) -> int:
+    """The end of a drawn edge, or -1. It takes no branch, which would stall the next reads."""
+    met = int64(g.neighbours[uint64(max(edge, 0))])
+    return met | -int64((edge < 0) | (met == node))

@@ -18,7 +18,7 @@ import numpy as np
 from numba import int64, uint64
 
 from kermack.kernels.compiler import inline, kernel, subroutine
-from kermack.kernels.contacts import Contacts, partner, prefetch
+from kermack.kernels.contacts import Contacts, drawn_edge, partner, prefetch
 from kermack.kernels.random import below, exponential, generator, start_stream, uniform
 from kermack.kernels.recording import finish, must_stop, output_time, record
 from kermack.kernels.timetable import accepts
@@ -27,7 +27,7 @@ from kermack.system.process import Batch
 BAND_BITS = 4
 BANDS = 1 << BAND_BITS
 MOST_COMPARTMENTS = (1 << (16 - BAND_BITS)) - 1
-BLOCK = 64
+BLOCK = 128
 _UNPLACED = MOST_COMPARTMENTS << BAND_BITS
 _HEARTBEAT = 4096
 
@@ -74,7 +74,8 @@ class Plan(NamedTuple):
     cell_channel: np.ndarray  # a cell is a channel in one band
     cell_tag: np.ndarray
     through: np.ndarray  # the rates up to and including each cell
-    cell: np.ndarray  # by attempt
+    wait: np.ndarray  # by attempt
+    cell: np.ndarray
     rank: np.ndarray  # in the cell's list
     actor: np.ndarray  # who was there when it was drawn, or -1
     met: np.ndarray  # whom that node would move
@@ -176,7 +177,7 @@ def _make_plan(p: Plan, s: Nodes, m: Moves, widths: np.ndarray, with_contacts: b
         for band in range(len(widths)):
             tag = uint64((m.actor[channel] << BAND_BITS) + band)
             count = s.counts[tag]
-            slack = (count >> 4) + (count >= 4)
+            slack = (count >> 4) + min(count >> 2, 4)
             p.fewest[tag], p.most[tag] = count - slack, count + slack
             slots = widths[band] * with_contacts if is_contact else 1
             rate = p.unit_rates[channel] * ((count + slack) * slots)
@@ -188,24 +189,34 @@ def _make_plan(p: Plan, s: Nodes, m: Moves, widths: np.ndarray, with_contacts: b
 
 @inline
 def _draw(p: Plan, s: Nodes, m: Moves, g: Contacts, rng: Any, cells: int, block: int) -> None:
-    total, contacts = p.through[cells - 1], uint64(0)
+    """Each pass asks the memory for what the next one reads."""
+    total, contacts = p.through[cells - 1], 0
     for k in range(block):
         drawn, cell = uniform(rng) * total, uint64(0)
         for other in range(cells - 1):
             cell += uint64(p.through[other] <= drawn)
         tag = uint64(p.cell_tag[cell])
-        rank = int(uniform(rng) * p.most[tag])
-        is_there = rank < s.counts[tag]
-        node = s.members[uint64(m.homes[tag] + rank * is_there)]
-        p.cell[k], p.rank[k] = cell, rank
+        p.cell[k], p.rank[k] = cell, int(uniform(rng) * p.most[tag])
+        prefetch(s.members, m.homes[tag] + p.rank[k])
+    for k in range(block):
+        cell = uint64(p.cell[k])
+        tag = uint64(p.cell_tag[cell])
+        is_there = p.rank[k] < s.counts[tag]
+        node = s.members[uint64(m.homes[tag] + p.rank[k] * is_there)]
         p.actor[k] = p.met[k] = node if is_there else -1
-        p.contacts[contacts] = k
-        contacts += uint64(is_there & m.is_contact[uint64(p.cell_channel[cell])])
+        p.contacts[uint64(contacts)] = k
+        contacts += is_there & m.is_contact[uint64(p.cell_channel[cell])]
         prefetch(g.starts, node)
-    for entry in range(int64(contacts)):
+    for entry in range(contacts):
         at = uint64(p.contacts[entry])
         width = g.widths[uint64(p.cell_tag[uint64(p.cell[at])] & (BANDS - 1))]
-        p.met[at] = partner(g, rng, p.actor[at], width)
+        p.met[at] = drawn_edge(g, rng, p.actor[at], width)
+        prefetch(g.neighbours, p.met[at])
+    for k in range(block):
+        p.wait[k] = exponential(rng) / total
+    for entry in range(contacts):
+        at = uint64(p.contacts[entry])
+        p.met[at] = partner(g, p.actor[at], p.met[at])
     for k in range(block):
         prefetch(s.tags, p.met[k])
 
@@ -298,11 +309,11 @@ def runs(
                 t = np.inf
                 continue
             _draw(p, s, m, g, rng, cells, block)
-            mean_wait, done = 1 / p.through[cells - 1], 0
+            done = 0
 
             while done < block and not is_stale:
                 k, done = uint64(done), done + 1
-                t += exponential(rng) * mean_wait
+                t += p.wait[k]
                 if t >= horizon:
                     break
                 cell = uint64(p.cell[k])
@@ -312,8 +323,9 @@ def runs(
                 place = uint64(m.homes[tag] + p.rank[k])
                 actor, met = int64(s.members[place]), p.met[k]
                 if actor != p.actor[k]:
-                    width = g.widths[tag & uint64(BANDS - 1)]
-                    met = partner(g, rng, actor, width) if m.is_contact[channel] else actor
+                    met, width = actor, g.widths[tag & uint64(BANDS - 1)]
+                    if m.is_contact[channel]:
+                        met = partner(g, actor, drawn_edge(g, rng, actor, width))
                 if met < 0:
                     continue
                 node = uint64(met)

@@ -39,9 +39,10 @@ def _verdict(result: ClosureCheck) -> str:
         return "No closure could be solved."
     error = result.closures[result.closest].errors[result.measure]
     start = f"The closest is {result.closest}: its {MEASURES[result.measure]} is"
-    if abs(error) <= result.resolution:
-        return f"{start} within the runs' own uncertainty."
     exact = result.simulation.values[result.measure]
+    if abs(error) <= result.resolution:
+        advice = " That is wide: use more runs." if result.resolution > 0.1 * exact > 0 else ""
+        return f"{start} within the runs' own uncertainty.{advice}"
     side = "high" if error > 0 else "low"
     if not exact:
         return f"{start} above 0, although infection died out in every run."

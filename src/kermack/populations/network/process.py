@@ -134,6 +134,7 @@ class NetworkProcess(Process):
             cell_channel=whole(cells),
             cell_tag=whole(cells),
             through=np.zeros(cells),
+            wait=np.zeros(kernel.BLOCK),
             **{name: whole(kernel.BLOCK) for name in ("cell", "rank", "actor", "met", "contacts")},
         )
 

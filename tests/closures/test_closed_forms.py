@@ -221,3 +221,36 @@ def test_no_outbreak_below_the_threshold_and_no_number_with_reinfection():
 def test_enron(data):
     subject = scenario("sis", "individual", edges=data / "networks/Email-Enron.txt.gz")
     assert km.r0(subject).value == approx(0.5 * 118.41771, rel=1e-6)
+
+
+@pytest.mark.parametrize("closure", ["annealed", "individual"])
+@pytest.mark.parametrize("beta", [0.05, 1])
+def test_the_mean_field_final_size_is_where_the_trajectory_ends(closure, beta):
+    subject = scenario("silent", closure, initial={"S": 0.9, "I": 0.01, "A": 0.09}, beta=beta)
+    ended = km.solve(subject, 80, points=2)["R"][-1]
+    assert km.final_size(subject).attack_rate == approx(ended, rel=1e-7)
+
+
+@pytest.mark.parametrize("closure", ["pairwise", "effective-degree", "super-compact"])
+def test_couples_alone_have_no_threshold(closure):
+    assert km.threshold(scenario("sis", closure, {1: 1}), "beta").value is None
+
+
+def test_effective_degree_without_recovery():
+    point = km.equilibria(scenario("sis", "effective-degree", {0: 0.25, 3: 0.75}, gamma=0))[-1]
+    assert point.totals["I"] == approx(7_500) and point.stability != "unstable"
+
+
+def test_two_susceptible_kinds_on_a_large_graph_without_cycles():
+    start = {"S": "rest", "V": 100, "I": 1}
+    tree = nx.bfs_tree(nx.path_graph(500), 0)
+    assert km.r0(scenario("leaky", "individual", edges=tree, initial=start)).value == 0
+
+
+def test_reinfection_of_the_recovered_lowers_the_pairwise_threshold():
+    subject = scenario("siri", "pairwise", initial={"S": "rest", "I": 1e-60})
+    value = km.threshold(subject, "beta").value
+    assert value < 0.95 / (EXCESS - 1)
+    for factor in (0.99, 1.01):
+        cases = km.solve(subject.with_parameters(beta=factor * value), times=[900, 1_000])["I"]
+        assert (cases[1] > cases[0]) == (factor > 1)

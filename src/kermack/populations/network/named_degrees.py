@@ -47,16 +47,13 @@ class _Named:
                     f"Give a whole number up to {MAX_DEGREE:,}.",
                     place,
                 )
-            if number == 0 and (key not in ("min", "exponent") or (self.name, key) == _FROM_ONE):
+            if number == 0 and key != ("exponent" if self.name == "power-law" else "min"):
                 raise InputError(f"'{key}' of the degrees is 0", "Give a value above 0.", place)
         if self.name == "regular":
             return Degrees(np.array([int(numbers["degree"])]), np.ones(1))
         low = int(numbers.get("min", self.name == "power-law"))
         high = int(numbers["max"]) if "max" in numbers else None
         return _tabulated(_log_weights(self.name, numbers, place), low, high, place)
-
-
-_FROM_ONE = ("power-law", "min")
 
 
 def read(written: Mapping[Any, Any], place: Place | None) -> DegreeSource:

@@ -15,14 +15,15 @@ from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
-from kermack.populations.network.closures import course as courses
-from kermack.populations.network.closures.course import Course
+from kermack.populations.network.closures import infection as infections
 from kermack.populations.network.closures.endemic import endemic_states
+from kermack.populations.network.closures.infection import Infection
 from kermack.populations.network.closures.summary import network_finding
 from kermack.populations.network.degrees import Degrees
-from kermack.populations.network.rules import network_rules
+from kermack.populations.network.rules import NetworkRules, network_rules
 from kermack.populations.network.start import Start
 from kermack.populations.returning import naive_compartments, returned
+from kermack.system.branching import require_counted_cases
 from kermack.system.system import Finding, Formulas, Found, System
 
 if TYPE_CHECKING:
@@ -83,6 +84,9 @@ class KnownGrowth(NextGeneration):
     def radius(self) -> float:
         return self._radius
 
+    def first_order(self, changed: NextGeneration) -> float:
+        return changed.radius
+
 
 class NetworkSystem(System):
     closure: ClassVar[str]
@@ -138,7 +142,7 @@ class NetworkSystem(System):
     def seeded(self, share: float) -> np.ndarray:
         """The state without infection, with this share of those at risk infected at random."""
         rules = self.rules
-        moves = courses.generator(rules, 1.0 * (rules.contact & self.is_infected[rules.target]))
+        moves = infections.generator(rules, 1.0 * (rules.contact & self.is_infected[rules.target]))
         step = np.eye(len(moves)) + share * moves / np.maximum(-moves.diagonal(), 1.0)
         seeded = self._state(step @ self._undone(recovered=True))
         return np.where(self._unexposed(), self.without_history(), seeded)
@@ -150,15 +154,16 @@ class NetworkSystem(System):
     def _without_infection(self, t: float, growth_rate: float) -> np.ndarray:
         """The eigenvalues at a disease-free state: this one, and those of a node on its own."""
         well, rates = ~self.is_infected, self.rates(t)
-        moves = courses.generator(self.rules, rates * ~self.rules.contact)
+        moves = infections.generator(self.rules, rates * ~self.rules.contact)
         own = np.linalg.eigvals(moves[np.ix_(well, well)])
         kept = independent_totals(self.rules)[:, well].any(axis=1).sum()
         values = np.r_[growth_rate, own[np.argsort(np.abs(own))][kept:]].astype(complex)
         values.real[np.abs(values.real) < 1e-10 * rates.max()] = 0.0
         return np.sort(values)[::-1]
 
-    def infection(self, t: float) -> Course | None:
-        return courses.find_course(self.rules, self.rates(t), self.is_infected)
+    def infection(self, t: float) -> Infection | None:
+        """The course of one infection, if the model has a single one."""
+        return infections.find_infection(self.rules, self.rates(t), self.is_infected)
 
     @cached_property
     def _counted(self) -> np.ndarray:
@@ -173,11 +178,11 @@ class NetworkSystem(System):
     def _burns_out(self, t: float) -> bool:
         """Every infection ends, and nobody can be infected after that."""
         rates, infected = self.rates(t), self.is_infected
-        moves = courses.generator(self.rules, rates)
+        moves = infections.generator(self.rules, rates)
         exits = ~infected & (moves[:, infected] > 0).any(axis=1)
-        again = courses.leads(moves)[np.ix_(infected, exits)].any()
-        alone = courses.generator(self.rules, rates * ~self.rules.contact)
-        return not again and courses.ends_by_itself(alone, infected)
+        again = infections.leads(moves)[np.ix_(infected, exits)].any()
+        alone = infections.generator(self.rules, rates * ~self.rules.contact)
+        return not again and infections.ends_by_itself(alone, infected)
 
     def _endemic(self, t: float) -> Found:
         return endemic_states(self, t)
@@ -209,16 +214,14 @@ class NetworkSystem(System):
             name += "_"
         radius = self.next_generation(t, self.disease_free(t)).radius
         factor = float(f"{radius / (course.transmissibility if once else course.dose):.12g}")
-        per_edge = courses.formula_per_edge(self.rules, course.infected, once=once)
+        per_edge = infections.formula_per_edge(self.rules, course.infected, once=once)
         general = sympy.Symbol(name) * per_edge
         number = sympy.Integer(factor) if factor.is_integer() else sympy.Float(factor)
         r0 = sympy.Mul(number, per_edge) if self.ground.fixed else general
         return Formulas(r0=r0, general=general, where={name: factor})
 
-    def _require_first_cases(self) -> np.ndarray:
-        """The first cases by compartment, if the chance of an outbreak from them has a meaning."""
-        from kermack.system.branching import require_counted_cases
-
+    def _require_first_cases(self) -> None:
+        """Refuse where the chance of an outbreak from the first cases has no meaning."""
         rules, infected = self.rules, self.is_infected
         if rules.depends_on_time:
             raise NotApplicable(
@@ -231,9 +234,7 @@ class NetworkSystem(System):
                 "the outbreak probability does not apply where cases arise without infection",
                 "Set the rate of imported cases to 0.",
             )
-        cases = self.ground.start.counts * infected
-        require_counted_cases(float(cases.sum()))
-        return cases
+        require_counted_cases(float(self.ground.start.counts @ infected))
 
     def _any_survives(self, survival: np.ndarray) -> float:
         """From one case's chance to start an outbreak, by compartment and degree."""
@@ -250,7 +251,7 @@ class NetworkSystem(System):
         return float(-np.expm1(cases[cases > 0] @ fail)) + 0.0
 
 
-def independent_totals(rules: Any) -> np.ndarray:
+def independent_totals(rules: NetworkRules) -> np.ndarray:
     """A row for each set of compartments that rules join."""
-    moves = courses.generator(rules, np.ones(len(rules.source)))
-    return 1.0 * np.unique(courses.leads(np.abs(moves + moves.T)), axis=0)
+    moves = infections.generator(rules, np.ones(len(rules.source)))
+    return 1.0 * np.unique(infections.leads(np.abs(moves + moves.T)), axis=0)

@@ -26,20 +26,14 @@ class EarlyGrowth:
     """
 
     def __init__(
-        self,
-        infection: Any,
-        recovery: Any,
-        beside_case: Any,
-        beside_well: np.ndarray,
-        top: np.ndarray,
-        bottom: np.ndarray,
+        self, matrices: list[Any], beside_well: np.ndarray, top: np.ndarray, bottom: np.ndarray
     ) -> None:
-        self.infection, self.recovery, self.beside_case = infection, recovery, beside_case
+        self.infection, self.recovery, self.beside_case = matrices
         self.beside_well, self._top, self._bottom = beside_well, top, bottom
-        self._bands = [as_band(part, BAND) for part in (infection, recovery, beside_case)]
+        self._bands = [as_band(part, BAND) for part in matrices]
 
-    def solve(self, beta: float, gamma: float, first: np.ndarray) -> tuple[float, float]:
-        """The growth rate and h."""
+    def solve(self, beta: float, gamma: float, first: np.ndarray, most: int) -> tuple[float, float]:
+        """The growth rate and h, which cannot pass `most`."""
         from scipy.optimize import brentq
 
         if beta <= 1e-13 * gamma:
@@ -54,7 +48,8 @@ class EarlyGrowth:
             if h not in known:
                 band = beta * (self._bands[0] + h * self._bands[2]) + gamma * self._bands[1]
                 growth, mode = _leading(band, beta * first, self.beside_well, growth, mode)
-                known[h] = growth, float(self._top @ mode / (self._bottom @ mode or 1.0)) - h
+                implied = float(self._top @ mode) / max(float(self._bottom @ mode), 1e-300)
+                known[h] = growth * (abs(growth) > 1e-13), min(implied, most) - h
             return known[h][1]
 
         low = high = 1.0

@@ -70,7 +70,7 @@ class _Layout:
         kept = self.infected
         parts = [part[kept][:, kept] for part in (self.infection, self.recovery, self.beside[1])]
         first, second = self.ratios
-        return EarlyGrowth(*parts, first.top[kept], second.top[kept], second.bottom[kept])
+        return EarlyGrowth(parts, first.top[kept], second.top[kept], second.bottom[kept])
 
 
 @lru_cache(maxsize=4)
@@ -117,6 +117,9 @@ class EffectiveDegree(TermSystem):
         name = self.compartments[self._s ^ layout.ill[index]]
         return f"{name}[{layout.around[index]} of {self.degrees.values[layout.classes[index]]}]"
 
+    def _unexposed(self) -> np.ndarray:
+        return self.degrees.values[self.layout.classes] == 0
+
     def _when_empty(self, t: float, x: np.ndarray, ratio: int) -> float:
         return 1.0
 
@@ -137,7 +140,8 @@ class EffectiveDegree(TermSystem):
         """The growth rate of a small infection, and the second ratio that goes with it."""
         rates = self._beta_gamma(t)
         if rates not in self._early:
-            self._early[rates] = self.layout.early.solve(*rates, self._first_contacts)
+            most = int(self.degrees.values[-1])
+            self._early[rates] = self.layout.early.solve(*rates, self._first_contacts, most)
         return self._early[rates]
 
     def jacobian(self, t: float, x: np.ndarray) -> Matrix:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from kermack.errors import NotApplicable
-from kermack.numerics.matrix import Matrix
+from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.network.closures.base import KnownGrowth, NetworkSystem, independent_totals
-from kermack.populations.network.closures.course import generator
-from kermack.populations.network.closures.mixing import Mixing
+from kermack.populations.network.closures.infection import Infection, generator
+from kermack.populations.network.closures.mixing import Mixing, Spread
 from kermack.system.branching import Branching
 from kermack.system.system import Formulas, Found
 
-_DENSE_UP_TO = 200  # states
+_ARRAYS_UP_TO = 200  # states
 Contacts = dict[tuple[int, int], np.ndarray]  # by source and target: the rate for each partner
 
 
@@ -28,7 +29,7 @@ class MeanField(NetworkSystem):
     def _lay_out(self, places: int) -> None:
         self._refuse_above(places * len(self.compartments))
         self.infected = np.flatnonzero(np.repeat(self.is_infected, places))
-        self._dense = places * len(self.compartments) <= _DENSE_UP_TO
+        self._dense = places * len(self.compartments) <= _ARRAYS_UP_TO
         self._steady = None if self.rules.depends_on_time else self._tables(self.rates(0.0))
 
     def _tables(self, rates: np.ndarray) -> tuple[np.ndarray, Contacts]:
@@ -39,6 +40,10 @@ class MeanField(NetworkSystem):
                 r
             ]
         return generator(rules, rates * ~rules.contact), contacts
+
+    @cached_property
+    def _steady_counted(self) -> tuple[np.ndarray, Contacts] | None:
+        return self._steady and self._tables(self.rates(0.0) * self._counted)
 
     def _at(self, t: float) -> tuple[np.ndarray, Contacts]:
         return self._steady or self._tables(self.rates(t))
@@ -65,7 +70,7 @@ class MeanField(NetworkSystem):
         return change.ravel()
 
     def incidence(self, t: float, x: np.ndarray) -> np.ndarray:
-        moves, contacts = self._tables(self.rates(t) * self._counted)
+        moves, contacts = self._steady_counted or self._tables(self.rates(t) * self._counted)
         people = self.by_place(x)
         flow = -moves.diagonal() @ people
         for (source, _), rates in contacts.items():
@@ -87,7 +92,7 @@ class MeanField(NetworkSystem):
             direct = direct + self._kron(step, self.mixing(rates @ people))
         return direct
 
-    def _coupled(self, direct: Any, contacts: Contacts, people: np.ndarray) -> Matrix:
+    def _coupled(self, direct: Any, contacts: Contacts, people: np.ndarray, emits: Any) -> Matrix:
         if not contacts:
             return Matrix(direct)
         unit, left, right = np.eye(len(people)), [], []
@@ -95,14 +100,15 @@ class MeanField(NetworkSystem):
             exposed = self.mixing.receives.copy()
             exposed.data *= np.repeat(people[source], np.diff(exposed.indptr))
             left.append(self._kron((unit[target] - unit[source])[:, None], exposed))
-            right.append(self._kron(rates[None, :], self.mixing.emits))
+            right.append(self._kron(rates[None, :], emits))
         if self._dense:
             return Matrix(direct, np.hstack(left), np.vstack(right))
         return Matrix(direct, sparse.hstack(left, format="csr"), sparse.vstack(right, format="csr"))
 
     def jacobian(self, t: float, x: np.ndarray) -> Matrix:
         (moves, contacts), people = self._at(t), self.by_place(x)
-        return self._coupled(self._per_person(moves, contacts, people), contacts, people)
+        direct = self._per_person(moves, contacts, people)
+        return self._coupled(direct, contacts, people, self.mixing.emits)
 
     def conserved(self, t: float) -> Any:
         return self._kron(independent_totals(self.rules), np.ones(self.mixing.emits.shape[1]))
@@ -114,7 +120,8 @@ class MeanField(NetworkSystem):
         (moves, contacts), infected = self._at(t), self.infected
         pools = self.by_place(x) * ~self.is_infected[:, None]
         direct = self._per_person(moves, contacts, pools)
-        f = self._coupled(0 * direct, contacts, pools).block(infected, infected)
+        emits = self.mixing.emits if len(infected) <= DENSE_UP_TO else self.mixing.on_cycles
+        f = self._coupled(0 * direct, contacts, pools, emits).block(infected, infected)
         v = Matrix(-direct).block(infected, infected)
         if f.is_small or (course := self.infection(t)) is None:
             return NextGeneration(f, v)
@@ -139,7 +146,7 @@ class MeanField(NetworkSystem):
         def response(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return dose * h / (1 + away * h), dose / (1 + away * h) ** 2
 
-        hazard = spread.exposure(response, dose, None)
+        hazard = spread.sustained(response, dose, None)
         shares = np.outer(times, hazard)
         shares[course.susceptible] = 1.0
         x = (shares * people / (1 + away * hazard)).ravel()
@@ -149,20 +156,31 @@ class MeanField(NetworkSystem):
         )
         return Found([x], complete=parts == 1, notes=(note,) * (parts > 1))
 
+    def _one_epidemic(self) -> Infection | None:
+        course = None if self.rules.depends_on_time else self.infection(0.0)
+        return course if course is not None and course.immunises else None
+
     def attack_rate_limit(self) -> np.ndarray | None:
-        course = self.infection(0.0)
-        if course is None or not course.immunises:
+        if (course := self._one_epidemic()) is None:
             return None
-        susceptible, dose = self.by_place(self.without_cases())[course.susceptible], course.dose
-
-        def response(h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return -dose * np.expm1(-h), dose * np.exp(-h)
-
+        susceptible = self.by_place(self.without_cases())[course.susceptible]
         cases = self.by_place(self.initial)[self.is_infected].sum(axis=0)
-        spread = self.mixing.among(susceptible)
-        return -susceptible * np.expm1(
-            -spread.exposure(response, dose, cases if cases.any() else None)
-        )
+        response, origins = partial(_infected_once, course.dose), cases if cases.any() else None
+        exposure = self.mixing.among(susceptible).sustained(response, course.dose, origins)
+        return -susceptible * np.expm1(-exposure)
+
+    def infections_to_come(self) -> np.ndarray | None:
+        if (course := self._one_epidemic()) is None:
+            return None
+        people = self.by_place(self.initial)
+        doses = course.infectivity @ np.linalg.solve(course.leaving, people[course.infected])
+        spread = Spread(self.mixing, people[course.susceptible])
+        exposure = spread.started(partial(_infected_once, course.dose), doses)
+        return -spread.susceptible * np.expm1(-exposure)
+
+
+def _infected_once(dose: float, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return -dose * np.expm1(-exposure), dose * np.exp(-exposure)
 
 
 class Annealed(MeanField):

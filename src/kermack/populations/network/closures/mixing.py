@@ -36,6 +36,17 @@ class Mixing:
         levels = self._quick[1] @ x
         return levels if self._own_channels else self._quick[0] @ levels
 
+    @cached_property
+    def on_cycles(self) -> Any:
+        """`emits` less the edges on no cycle. They change no eigenvalue, but mislead solvers."""
+        if not self._own_channels:
+            return self.emits
+        parts = csgraph.connected_components(self.emits, connection="strong")[1]
+        kept = self.emits.copy()
+        kept.data *= np.repeat(parts, np.diff(kept.indptr)) == parts[kept.indices]
+        kept.eliminate_zeros()
+        return kept
+
     def among(self, susceptible: np.ndarray) -> Spread:
         """Kept for the next call, since sweeps change the rates and not who is susceptible."""
         last = self._last
@@ -70,8 +81,8 @@ class Spread:
         labels, sizes = self._parts, np.bincount(self._parts)
         radii = np.zeros(len(sizes))
         for size in np.unique(sizes).tolist():
-            members = np.flatnonzero(sizes[labels] == size)
-            members = members[np.argsort(labels[members], kind="stable")].reshape(-1, size)
+            nodes = np.flatnonzero(sizes[labels] == size)
+            members = nodes[np.argsort(labels[nodes], kind="stable")].reshape(-1, size)
             batches = len(members) if size > _DENSE_UP_TO else 1 + members.size * size // 5_000_000
             for batch in np.array_split(members, batches):
                 block = self._matrix[batch.ravel()][:, batch.ravel()]
@@ -86,21 +97,28 @@ class Spread:
         """How many parts keep infection going by themselves."""
         return int((dose * self._radii > 1 + 1e-12).sum())
 
-    def exposure(self, response: Response, dose: float, cases: np.ndarray | None) -> np.ndarray:
-        """The largest h with h = mixing(susceptible * response(h)), where `cases` can reach.
-
-        The response is concave and bounded, with slope `dose` at 0. So Newton's method falls to
-        the answer from above.
-        """
-        receives, emits = self.mixing.receives, self.mixing.emits
+    def sustained(self, response: Response, dose: float, cases: np.ndarray | None) -> np.ndarray:
+        """The exposure that lasts by itself where `cases` can reach. `dose` is the slope at 0."""
         live = dose * self._radii[self._parts] > 1 + 1e-12
         if cases is not None:
-            live &= self._downstream(emits @ cases > 0)
-        live = self._downstream(live)
-        levels = live * (emits @ (self.susceptible * response(np.full(emits.shape[1], 1e100))[0]))
+            live &= self._downstream(self.mixing.emits @ cases > 0)
+        return self._exposure(response, 0.0, live)
+
+    def started(self, response: Response, doses: np.ndarray) -> np.ndarray:
+        """The exposure that follows from the first cases' `doses`."""
+        return self._exposure(response, doses, self.mixing.emits @ doses > 0)
+
+    def _exposure(self, response: Response, doses: Any, origins: np.ndarray) -> np.ndarray:
+        """The largest h with h = mixing(susceptible * response(h) + doses), beyond `origins`.
+
+        The response is concave and bounded, so Newton's method falls to the answer from above.
+        """
+        receives, emits = self.mixing.receives, self.mixing.emits
+        live, most = self._downstream(origins), response(np.full(emits.shape[1], 1e100))[0]
+        levels = live * (emits @ (self.susceptible * most + doses))
         for _ in range(200):
             value, slope = response(receives @ levels)
-            residual = (emits @ (self.susceptible * value) - levels)[live]
+            residual = (emits @ (self.susceptible * value + doses) - levels)[live]
             if np.all(np.abs(residual) <= 1e-15 * levels[live]):
                 break
             step = _solve(self._through(self.susceptible * slope)[live][:, live], residual)

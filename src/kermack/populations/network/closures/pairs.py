@@ -17,7 +17,7 @@ from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.network.closures import percolation, wake
 from kermack.populations.network.closures.base import KnownGrowth, independent_totals
-from kermack.populations.network.closures.course import generator, leads
+from kermack.populations.network.closures.infection import generator, leads
 from kermack.populations.network.closures.terms import Equations, Ratio, Term, TermSystem
 from kermack.populations.network.fit import reinfected
 from kermack.populations.network.rules import NetworkRules
@@ -129,12 +129,14 @@ class PairLayout:
             a: self.of_pairs(a) - self.of_nodes(a, k) for a in range(self.count) if a not in firsts
         }
         edges = [
-            sum(self.of_pairs(a, np.flatnonzero(other)) for a in np.flatnonzero(group))
+            np.bincount(self.position[np.ix_(group > 0, other > 0)].ravel(), minlength=self.size)
             for g, group in enumerate(groups)
             for other in groups[g:]
         ]
         rows = np.array(list(ties.values())).reshape(-1, self.size)
-        return sparse.vstack([classes, np.array(edges)], format="csr"), sparse.csr_array(rows)
+        return sparse.vstack([classes, np.array(edges, float)], format="csr"), sparse.csr_array(
+            rows
+        )
 
 
 @lru_cache(maxsize=16)
@@ -226,10 +228,9 @@ class PairSystem(TermSystem):
         key = (t, x.tobytes())
         if key not in self._wakes:
             ends = zip(rules.source[infections], rules.target[infections], strict=True)
-            seed = sum(layout.spontaneous(*pair)[0] for pair in ends) @ x
-            cases = sum(
-                layout.of_nodes(c, layout.degrees) for c in np.flatnonzero(self.is_infected)
-            )
+            seed = np.sum([layout.spontaneous(*pair)[0] @ x for pair in ends], axis=0)
+            cases = np.zeros(self.size)
+            cases[: layout.nodes] = np.outer(self.is_infected, layout.degrees).ravel()
             equations = partial(self.rhs, t), partial(TermSystem.jacobian, self, t)
             self._wakes[key] = wake.follow(*equations, x, seed, cases, rates)
         return self._wakes[key]

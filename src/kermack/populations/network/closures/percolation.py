@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kermack.errors import NotApplicable
-from kermack.populations.network.closures.course import Course
+from kermack.populations.network.closures.infection import Infection
 from kermack.populations.network.fit import reinfected
 from kermack.populations.network.rules import NetworkRules
 
@@ -32,7 +32,7 @@ def no_tree(rules: NetworkRules) -> NotApplicable:
 class Tree:
     """`susceptible` counts nodes by degree; `open_share` of their neighbours are susceptible."""
 
-    course: Course
+    course: Infection
     degrees: np.ndarray
     susceptible: np.ndarray
     open_share: float

@@ -55,6 +55,11 @@ class SuperCompact(TermSystem):
         self.equations = _equations(self.rules, degrees.mean, degrees.moment(2), float(slope))
         self._s = int(self.rules.source[self.rules.contact][0])
         self.infected = np.array([1, 3, 4])
+        if degrees.values[0] == 0 and degrees.shares[0] > 1e-3:
+            self.notes += (
+                f"{degrees.shares[0]:.1%} of the nodes are isolated. The super-compact closure "
+                "does not keep them apart, so it overstates a high prevalence.",
+            )
 
     def _state(self, chances: np.ndarray) -> np.ndarray:
         s, i = self._s, 1 - self._s

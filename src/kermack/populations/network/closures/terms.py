@@ -165,6 +165,7 @@ class TermSystem(NetworkSystem):
 
     def eigenvalues(self, t: float, x: np.ndarray) -> np.ndarray:
         """Without the modes that break a tie: no network can move along those."""
+        x = np.where(x > 1e-13 * x[self.infected].sum(), x, 0.0)  # no ratios of rounding errors
         tied = _Tied(self, x)
         return Reduced(tied, t, tied.weights).eigenvalues(x)  # type: ignore[arg-type]
 

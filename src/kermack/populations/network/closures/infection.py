@@ -27,7 +27,7 @@ def leads(moves: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Infection:
     """Contact takes a node from `susceptible` to the `infected` compartments in shares `entry`.
 
     It then moves only by itself, passes infection along each edge at `infectivity`, and in the
@@ -80,7 +80,9 @@ class Course:
         return times
 
 
-def find_course(rules: NetworkRules, rates: np.ndarray, infected: np.ndarray) -> Course | None:
+def find_infection(
+    rules: NetworkRules, rates: np.ndarray, infected: np.ndarray
+) -> Infection | None:
     """`infected` marks compartments. None if the model is not of this kind."""
     sources = set(rules.source[rules.contact].tolist())
     moves = generator(rules, rates * ~rules.contact)
@@ -96,7 +98,7 @@ def find_course(rules: NetworkRules, rates: np.ndarray, infected: np.ndarray) ->
     alike = np.allclose(np.outer(entry, infectivity), contacts, rtol=1e-12, atol=0)
     if not (alike and ends_by_itself(moves, infected)) or moves[np.ix_(infected, ~infected)].any():
         return None
-    return Course(susceptible, np.flatnonzero(infected), entry, infectivity, moves)
+    return Infection(susceptible, np.flatnonzero(infected), entry, infectivity, moves)
 
 
 def ends_by_itself(moves: np.ndarray, infected: np.ndarray) -> bool:

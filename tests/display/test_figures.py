@@ -66,11 +66,18 @@ def test_the_curve_through_a_saddle_divides_the_outcomes():
     assert ends[0] < 1e-3 and ends[1] > 4_000
 
 
+def test_a_saddle_on_an_axis_divides_nothing():
+    text = "S -> A : 2*S*A/N\nS -> B : 3*S*B/N\nA -> S : A\nB -> S : B"
+    ax = km.equilibria(scenario(text, {"S": 98, "A": 1, "B": 1})).plot()
+    labels = [each.get_label() for each in ax.lines]
+    assert "endemic: saddle" in labels and "divides the outcomes" not in labels
+
+
 def test_no_field_is_drawn_where_a_third_state_acts():
     ax = km.equilibria(km.load("measles")).plot()
     assert "projection" in ax.get_title("left") and not ax.collections
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
-    assert "disease-free: saddle, outside, at 1,000,000" in labels
+    assert "disease-free: saddle (at 1,000,000)" in labels
 
 
 def test_one_free_state_gives_a_phase_line():

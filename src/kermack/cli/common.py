@@ -97,7 +97,11 @@ def finish(
         from kermack.formats.atomic import write_text
 
         write_text(out, text + "\n")
+    draw(result, plot, **plot_options)
+
+
+def draw(result: Result, plot: Path | None, **options: Any) -> None:
     if plot is not None:
         from kermack.display.figures.style import save
 
-        save(result, plot, **plot_options)
+        save(result, plot, **options)

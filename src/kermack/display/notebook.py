@@ -18,7 +18,8 @@ from kermack.scenario import Scenario
 _DRAWN_UP_TO = 500  # states; beyond them a figure could keep the notebook waiting
 _STYLES = (
     ".kermack .wide{overflow:auto hidden}.kermack .line{padding:.3em 0}"
-    ".kermack math{font-size:1.15em;width:max-content}.kermack td,.kermack th{text-align:left}"
+    ".kermack math{font-size:1.15em;width:max-content}.kermack pre{overflow:auto}"
+    ".kermack td,.kermack th{text-align:left;padding:.2em 1.2em .2em .4em}"
     ".kermack h3{font-size:1em;margin:.8em 0 .2em}.kermack summary{font-size:.85em;cursor:pointer}"
 )
 

@@ -106,7 +106,7 @@ def over(top: Math, bottom: Math, text: str = "") -> Math:
 
 
 def fenced(inner: Math, fences: str = "()") -> Math:
-    left, right = fences
+    left, right = fences[0], fences[1]
     commands = {"⌊": r"\lfloor ", "⌋": r"\rfloor "}
     return Math(
         f"<mrow><mo>{left}</mo>{inner.mathml}<mo>{right}</mo></mrow>",

@@ -26,6 +26,7 @@ def command(
     common.check_destination(report, ".html", ".htm")
     common.check_panels(panels, plot)
     result = kermack.analyze(common.load(file, settings), at=at)
-    common.finish(result, as_json, out, plot=plot, panel=panels)
+    common.finish(result, as_json, out)
     if report is not None:
         result.report(report)
+    common.draw(result, plot, panel=panels)

@@ -13,6 +13,9 @@ def command(
     file: common.File,
     until: Annotated[float, typer.Option(metavar="T", help="The end time.")],
     points: Annotated[int, typer.Option(metavar="N", help="The number of output times.")] = 201,
+    tolerance: Annotated[
+        float, typer.Option(metavar="X", help="How near its equilibrium counts as settled.")
+    ] = 1e-3,
     settings: common.Settings = None,
     as_json: common.AsJson = False,
     out: Annotated[Path | None, typer.Option(metavar="PATH", help="Save as CSV or JSON.")] = None,
@@ -22,7 +25,7 @@ def command(
     """The deterministic course in time."""
     common.check_destination(out, ".csv", ".json")
     common.check_panels(panels, plot)
-    result = kermack.solve(common.load(file, settings), until, points=points)
+    result = kermack.solve(common.load(file, settings), until, points=points, tolerance=tolerance)
     if out and out.suffix.lower() == ".csv":
         result.to_csv(out)
     common.finish(result, as_json, out, plot=plot, panel=panels)

@@ -86,8 +86,14 @@ def diagram(
         colour = style.RED if arrow.infects else style.GREY if vital else style.INK
         _draw_arrow(ax, curves[k], colour, scale, (1.7 if arrow.infects else 1.0) * scale)
         if k in spots:
-            look = {"ha": "center", "va": "center", "fontsize": 9 * scale, "zorder": 4}
-            ax.text(*spots[k], style.text(arrow.label, 60), color=style.INK, **look)
+            look: dict[str, Any] = {
+                "ha": "center",
+                "va": "center",
+                "fontsize": 9 * scale,
+                "zorder": 4,
+            }
+            x, y = spots[k]
+            ax.text(x, y, style.text(arrow.label, 60), color=style.INK, **look)
     for left, column in columns:
         for row, line in enumerate(column):
             where = (low[0] + 0.1 + left, key_top - _LINE * row)
@@ -217,7 +223,7 @@ def _fitted(ax: Axes | None, low: np.ndarray, high: np.ndarray) -> tuple[Axes, f
         scale = min(1.0, 20 / size.max())
         ax = style.axes(None, (size[0] * scale + 0.1, size[1] * scale + 0.1))
     else:
-        room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+        room = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) / ax.figure.dpi
         scale = float(min(1.25, *(room / size)))
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_axis_off()
@@ -233,9 +239,10 @@ def _colour(model: Model, name: str) -> str:
 def _draw_box(ax: Axes, box: Box, lines: list[str], colour: str, scale: float) -> None:
     shape = FancyBboxPatch(
         tuple(box.corners[0]),
-        *(2 * box.half),
+        2 * box.half[0],
+        2 * box.half[1],
         boxstyle="round,pad=0,rounding_size=0.07",
-        facecolor=tuple(0.86 + 0.14 * part for part in to_rgba(colour)[:3]),  # type: ignore[arg-type]
+        facecolor=tuple(0.86 + 0.14 * part for part in to_rgba(colour)[:3]),
         edgecolor=colour,
         linewidth=1.2 * scale,
         zorder=3,
@@ -245,7 +252,8 @@ def _draw_box(ax: Axes, box: Box, lines: list[str], colour: str, scale: float) -
     look: dict[str, Any] = {"ha": "center", "va": "center_baseline", "color": style.INK}
     if len(lines) > 1:
         look["va"] = "center"
-    ax.text(*box.centre, "\n".join(map(style.text, lines)), fontsize=size * scale, zorder=4, **look)
+    x, y = box.centre
+    ax.text(x, y, "\n".join(map(style.text, lines)), fontsize=size * scale, zorder=4, **look)
 
 
 def _draw_arrow(ax: Axes, curve: np.ndarray, colour: str, scale: float, width: float) -> None:
@@ -253,5 +261,10 @@ def _draw_arrow(ax: Axes, curve: np.ndarray, colour: str, scale: float, width: f
     middle = (curve[(len(curve) - 1) // 2] + curve[len(curve) // 2]) / 2
     points = [curve[0], 2 * middle - (curve[0] + curve[-1]) / 2, curve[-1]]
     path = Path(points, [Path.MOVETO, Path.CURVE3, Path.CURVE3])
-    look = {"mutation_scale": 11 * scale, "linewidth": width, "capstyle": "butt", "zorder": 2}
+    look: dict[str, Any] = {
+        "mutation_scale": 11 * scale,
+        "linewidth": width,
+        "capstyle": "butt",
+        "zorder": 2,
+    }
     ax.add_patch(FancyArrowPatch(path=path, arrowstyle="-|>", color=colour, **look))

@@ -80,7 +80,8 @@ def portrait(
     handles += _mark(ax, points, spots)
     ax.locator_params(axis="x", nbins=3 if ax.get_xlim()[1] >= 1e6 else 5)
     style.legend_below(ax, handles)
-    return _PROJECTED if not closed else _PLANE if len(axes) == 2 else _LINE
+    held = f" All but the course holds the rates of t = {t:g}." * system.model.depends_on_time
+    return (_PROJECTED if not closed else _PLANE if len(axes) == 2 else _LINE) + held
 
 
 def _explain_shares(ax: Axes, axes: list[_Axis]) -> None:
@@ -209,7 +210,7 @@ def _window(
 
 def _field(ax: Axes, plane: Plane, axes: list[_Axis], window: np.ndarray) -> list[Any]:
     units = np.array([axis.unit for axis in axes])
-    xs, ys = (np.linspace(*side, _GRID) for side in window)
+    xs, ys = (np.linspace(low, high, _GRID) for low, high in window)
     # Just off the edges, where an invariant axis would make a rate exactly zero.
     inner = [np.clip(v, v[0] + 1e-6 * np.ptp(v), None) for v in (xs, ys)]
     nodes = np.array([(x, y) for y, x in itertools.product(inner[1], inner[0])]) / units
@@ -224,15 +225,16 @@ def _field(ax: Axes, plane: Plane, axes: list[_Axis], window: np.ndarray) -> lis
     ):
         if rate.count() and rate.min() < 0 < rate.max():
             ax.contour(xs, ys, rate, [0], colors=colour, linestyles=dash, linewidths=1.4)
+            look: dict[str, Any] = {"color": colour, "linestyle": dash, "linewidth": 1.4}
             label = f"{style.text(axis.name, 16)} nullcline"
-            handles.append(Line2D([], [], color=colour, linestyle=dash, linewidth=1.4, label=label))
+            handles.append(Line2D([], [], label=label, **look))
     return handles
 
 
 def _separatrices(
     ax: Axes, plane: Plane, axes: list[_Axis], points: Sequence[Equilibrium], window: np.ndarray
 ) -> list[Any]:
-    """The two curves that run into an endemic saddle, which divide the outcomes."""
+    """The two curves that run into a saddle off the axes, which divide the outcomes."""
     from scipy.integrate import solve_ivp
 
     units = np.array([axis.unit for axis in axes])
@@ -250,7 +252,7 @@ def _separatrices(
     for point in points:
         at = point._x[plane.chosen]
         values, vectors = np.linalg.eig(np.nan_to_num(plane.jacobian(at)))
-        if point.kind != "endemic" or np.prod(values).real >= 0:
+        if point.kind != "endemic" or not at.all() or np.prod(values).real >= 0:
             continue
         way = vectors[:, np.argmin(values.real)].real / size
         for nudge in (1e-4, -1e-4):
@@ -278,6 +280,7 @@ def _line(
     """One state: its rate of change against its value, with arrows along the axis."""
     highest = max([*spots[:, 0], *(path[:, 0] if path is not None else []), 0.0])
     limit = line.limit(0) * axis.unit
+    highest = highest if spots.any() or not np.isfinite(limit) else limit
     end = min(1.35 * highest, limit) if highest else limit if np.isfinite(limit) else 1.0
     values = np.linspace(0, end, 301)
     rates = axis.unit * np.array([line.velocity(np.array([v / axis.unit]))[0] for v in values])
@@ -300,6 +303,6 @@ def _mark(ax: Axes, points: Sequence[Equilibrium], spots: np.ndarray) -> list[An
         if left - 1e-9 * abs(left) <= x <= right + 1e-9 * abs(right):
             [handles[label]] = ax.plot(x, y, label=label, **marks.marker(point))
         else:
-            label += f", outside, at {number(x)}"
+            label += f" (at {number(x)})"
             handles[label] = Line2D([], [], label=label, **marks.marker(point))
     return list(handles.values())

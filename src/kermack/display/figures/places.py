@@ -144,10 +144,8 @@ def panels(details: Mapping[str, Any], system: System) -> list[Panel]:
 
 
 def _links(ax: Axes, links: Sequence[Mapping[str, Any]]) -> None:
-    names = [
-        f"{link['key']}: {style.shortened(link['source'], 9)} → {style.shortened(link['target'], 9)}"
-        for link in links
-    ]
+    ends = [[style.shortened(link[end], 9) for end in ("source", "target")] for link in links]
+    names = [f"{link['key']}: {' → '.join(pair)}" for link, pair in zip(links, ends, strict=True)]
     style.signed_bars(ax, names, [link["elasticity"] for link in links])
     ax.set_xlabel("% change in R₀ for 1% more")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -105,7 +106,7 @@ def _curves(ax: Axes, result: Trajectory, names: Sequence[str], log: bool, cut: 
     if len({tuple(styles.get(name, {}).values()) for name in largest}) < len(largest):
         styles = {name: style.line_style(k) for k, name in enumerate(largest)}
     labels = dict(zip(largest, style.texts(largest, 40), strict=True))
-    single = {"marker": "o"} if len(result.time) == 1 else {}
+    single: dict[str, Any] = {"marker": "o"} if len(result.time) == 1 else {}
     for k, name in enumerate(names):
         if name in largest:
             look = styles.get(name, style.line_style(k)) | single

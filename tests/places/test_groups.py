@@ -112,3 +112,9 @@ def test_five_year_bands_from_single_years(data):
     assert (groups.names[0], groups.names[-1]) == ("0-4", "75+")
     assert found.value == pytest.approx(radius(np.loadtxt(matrix, delimiter=",")) / 4)
     assert found.disease_free["S"] == 68_923_043
+
+
+def test_the_radius_of_the_contacts_is_no_factor_on_infection_from_a_reservoir():
+    model = km.Model("S -> I : S*I/(S + I + R) + S*W/100\nI -> R : I\n-> W : I\nW -> : W")
+    found = km.r0(km.Scenario(model, km.Groups([50, 50, 50], np.full((3, 3), 1 / 3))))
+    assert (found.value, found.formula) == (pytest.approx(1.5), None)

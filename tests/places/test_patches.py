@@ -326,3 +326,32 @@ def test_the_counties(data):
     assert matrices.k @ matrices.right == pytest.approx(found.value * matrices.right, abs=1e-10)
     assert beta.mean() / 0.2 < found.value < beta.max() / 0.2
     assert found.elasticities == pytest.approx({"beta": 1, "sigma": 0, "gamma": -1}, abs=1e-7)
+
+
+def test_a_patch_that_drains_is_empty_where_r0_is_taken():
+    patches = km.Patches([1e4, 1e4], migration=[[0, 1e-4], [0, 0]])
+    scenario = km.Scenario(SIR, patches, initial={"S": "rest", "I": [1, 0]})
+    result = km.analyze(scenario.with_parameters(beta=[0.6, 0.1]))
+    assert result.r0.value == pytest.approx(0.5)
+    assert result.r_initial == pytest.approx(3, rel=1e-3)
+    assert result.outbreak_probability == pytest.approx(2 / 3, rel=1e-3)
+    assert "drain out of 1" in repr(result)
+
+
+def test_a_model_of_the_infected_share_alone():
+    model = km.Model("dI/dt = 3*I*(1 - I) - I")
+    result = km.analyze(km.Scenario(model, km.Patches(["1", 1], migration=1), initial={"I": 0.1}))
+    assert result.to_dict()["equilibria"][1]["state"]["I"] == pytest.approx([2 / 3, 2 / 3])
+
+
+def test_one_expression_is_the_rate_to_each_other_patch(cli, tmp_path):
+    text = 'model = "S -> I : S*I/N"\n[parameters]\nm = 0.1\n[population]\nkind = "patches"\n'
+    (tmp_path / "a.toml").write_text(text + 'sizes = [1, 2, 3]\nmigration.S = "2*m"\n')
+    rates = km.load("a.toml")._system.migration.routes["S"].matrix.toarray()
+    assert rates == pytest.approx(0.2 * (1 - np.eye(3)))
+
+
+def test_sizes_in_a_list_follow_the_nodes_of_a_graph():
+    patches = km.Patches([5, 6, 7], migration=nx.path_graph(3))
+    assert patches.names == ("0", "1", "2")
+    assert km.r0(km.Scenario(SIR, patches)).value == pytest.approx(2.5)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from kermack.files.toml import Section
 from kermack.populations.places.population import PlacesPopulation
+from kermack.populations.places.ties import is_expression
 
 Kind = TypeVar("Kind", bound=PlacesPopulation)
 
@@ -32,4 +33,6 @@ def read_places(section: Section, kind: type[Kind], keys: Collection[str], matri
 def _with_files(section: Section, key: str, value: Any) -> Any:
     if key == "contacts" and isinstance(value, list):
         return [section.file(key, layer) for layer in value]
+    if key.startswith("migration") and is_expression(value, section.folder):
+        return {"matrix": 1.0, "scale": value}
     return section.file(key, value)

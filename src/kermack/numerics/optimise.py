@@ -87,6 +87,7 @@ def _descended(problem: Problem, x: np.ndarray, enough: float) -> Optimum:
     # The answer often lies in a corner, and signs point there even where slopes are minute.
     for _ in range(20):
         slopes = problem.gradient(x)
+        slopes[np.abs(slopes) * (problem.high - problem.low) < 1e-14 * abs(value)] = 0.0
         corner = np.where(slopes > 0, problem.low, np.where(slopes < 0, problem.high, x))
         if np.array_equal(corner, x) or (value <= enough and not problem.thorough):
             return Optimum(x, value, converged=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsInt
 
 import numpy as np
 from scipy import sparse
@@ -30,7 +30,7 @@ class Entries(NamedTuple):
             values.ravel(),
         )
 
-    def placed(self, top: int, left: int, factor: Any = 1.0) -> Entries:
+    def placed(self, top: SupportsInt, left: SupportsInt, factor: Any = 1.0) -> Entries:
         return Entries(self.rows + int(top), self.columns + int(left), self.values * factor)
 
 

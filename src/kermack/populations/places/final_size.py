@@ -25,7 +25,7 @@ def limit_by_fixed_point(system: PlacesSystem) -> np.ndarray | None:
     matrices = system.next_generation(0.0, x)
     if not (matrices.is_finite and matrices.v_is_m_matrix):
         return None
-    pool = np.zeros((len(system.infected_rows), system.count))
+    pool: np.ndarray = np.zeros((len(system.infected_rows), system.count))
     pool[system.model.roles.infected.index(entry[1])] = system.by_place(x)[
         system.indices(entry[:1])
     ]

@@ -58,7 +58,7 @@ def _migration(system: PlacesSystem, t: float) -> list[Finding]:
         elif routes.class_count > 1:
             line += f" Each of {routes.class_count:,} closed classes is followed from the start."
         if drained:
-            line += f" Nobody returns to {listing(drained, _NAMED)}."
+            line += f" They drain out of {listing(drained, _NAMED)} for good."
         lines.append(line)
     if staying := [n for row, n in enumerate(system.compartments) if row not in migration.keys]:
         lines.append(f"{listing(staying)}: no migration.")
@@ -84,20 +84,19 @@ def _transmission(system: PlacesSystem, t: float) -> list[Finding]:
     cases = system.by_place(matrices.right).sum(axis=0)
     weights = system.by_place(matrices.left * matrices.right).sum(axis=0)
     with np.errstate(invalid="ignore"):
-        drive = weights / weights.sum()
+        drive, healthy = weights / weights.sum(), people / people.sum()
     entering = system.by_place(matrices.f @ np.ones(matrices.size))
     caused = system.by_place(matrices.v.T.solver()(matrices.f.T @ np.ones(matrices.size)))
     typical = entering.sum(axis=1) / entering.sum()
     data = {
-        "disease_free_share": people / people.sum(),
+        "disease_free_share": healthy,
         "share_of_infections": cases,
         "share_of_r0": drive,
         "secondary_cases": typical @ caused,
     }
-    lines = [
-        f"Without infection, people are in: {_top(system, people / people.sum(), _percent)}.",
-        f"Early infections fall on: {_top(system, cases, _percent)}.",
-    ]
+    lines = [f"Early infections fall on: {_top(system, cases, _percent)}."]
+    if system.migration and people.any():
+        lines.insert(0, f"Without infection, people settle in: {_top(system, healthy, _percent)}.")
     if weights.sum() > 0:
         lines.append(f"R0 rests on the infections in: {_top(system, drive, _percent)}.")
     if np.ptp(data["secondary_cases"]) > 1e-6 * matrices.radius:

@@ -29,7 +29,9 @@ _MOST_STATES = 16
 def reproduction_formulas(system: PlacesSystem, t: float) -> Formulas:
     if (alike := _as_one_place(system, t)) is not None:
         return alike
-    if system.count <= 2 and system.size <= _MOST_STATES:
+    inhabited = system.by_place(system.disease_free(t)).any(axis=0)
+    # An empty place beside an inhabited one has rates of 0/0.
+    if system.count <= 2 and system.size <= _MOST_STATES and inhabited.all() == inhabited.any():
         for named_ties in (True, False):
             if (found := _written_out(system, t, named_ties)).r0 is not None:
                 return found

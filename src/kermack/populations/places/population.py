@@ -90,7 +90,7 @@ class PlacesPopulation(Population):
     ) -> None:
         """Settle which places there are, and bring the sizes and the migration into their order."""
         self._names = self._find_names(names, sizes, [*others, *migration.values()])
-        self._sizes = sizes and self._names.arranged(sizes, "sizes", self._where("sizes"))
+        self._sizes = self._names.arranged(sizes, "sizes", self._where("sizes")) if sizes else None
         self._migration: dict[str, Ties] = {}
         self._read_notes = [*(sizes.notes if sizes else ())]
         self._files: dict[Any, Listed] = {}

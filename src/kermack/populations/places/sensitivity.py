@@ -36,7 +36,7 @@ class Sensitivity:
         self.steps = system.gains + self.r0 * (system.steps[system.infected_rows] - system.gains)
         # Rates are linear in so few cases, and vanish without them, so no digits cancel.
         people = system.by_place(self.x).sum(axis=0)
-        self.few = 1e-12 * people[people > 0].min() / self.time.max()
+        self.few = 1e-12 * people[people > 0].min(initial=people.max() or 1.0) / self.time.max()
         self.seeded = self.x.copy()
         self.seeded[system.infected] = self.few * matrices.occupancy
 

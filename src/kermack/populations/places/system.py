@@ -259,7 +259,9 @@ class PlacesSystem(Linked):
         if key in self.migration.routes and key not in self.migration.keys.values():
             return np.zeros(len(self.migration.routes[key].rates))  # all have links of their own
         links = self.links(key)
-        return sum(self._sensitivity(t).by_links(row, links) for row in self._moving_by(key))
+        return np.sum(
+            [self._sensitivity(t).by_links(row, links) for row in self._moving_by(key)], axis=0
+        )
 
     def effects_by_place(self, t: float, changed: Linked) -> np.ndarray:
         assert isinstance(changed, PlacesSystem)

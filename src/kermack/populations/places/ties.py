@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -79,6 +81,8 @@ def read_ties(
         for key in options.keys() - own:
             raise unknown("key", key, ["matrix", *own], place)
         given = given["matrix"]
+    if is_expression(given) and "scale" not in options:
+        given, options = 1.0, options | {"scale": given}
     if (reference := as_reference(given)) is not None:
         options |= {key: value for key, value in reference.options.items() if key in own}
         written = _from_table(reference, known, own)
@@ -86,7 +90,12 @@ def read_ties(
         written = _from_frame(given, what, place, known)
     elif hasattr(given, "adjacency") and hasattr(given, "is_directed"):
         edges = list(given.to_directed(as_view=True).edges(data="weight", default=1.0))
-        written = replace(_from_triples(edges, what, place), ids=as_names(given.nodes))
+        position = {node: k for k, node in enumerate(given.nodes)}
+        sources, targets = (np.array([position[e[end]] for e in edges], int) for end in (0, 1))
+        numbers = Numbers.of([edge[2] for edge in edges], what, place)
+        written = Written(
+            sources, targets, numbers, lambda _: place, len(position), as_names(position)
+        )
     elif isinstance(given, Mapping) and all(isinstance(row, Mapping) for row in given.values()):
         triples = [(a, b, weight) for a, row in given.items() for b, weight in row.items()]
         written = _from_triples(triples, what, place)
@@ -102,6 +111,13 @@ def read_ties(
         if not isinstance(options.get(flag, False), bool):
             raise InputError(f"{flag} must be true or false", f"Write {flag} = true.", place)
     return replace(written, options=options)
+
+
+def is_expression(given: Any, folder: str | os.PathLike[str] = "") -> bool:
+    """Whether text is one rate for all pairs, such as "2*m", and not a file's name."""
+    if not isinstance(given, str) or re.search(r"\.[^\W\d]\w*\s*$", given):
+        return False
+    return not os.path.exists(os.path.join(folder, given))
 
 
 def _from_table(source: Any, known: Collection[str], own: Collection[str]) -> Written:

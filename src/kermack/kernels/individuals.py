@@ -73,16 +73,17 @@ def _drawn(rng: Any, chances: Lottery) -> int:
 
 @inline
 def _picked(rng: Any, cells: Cells, sums: np.ndarray, gauge: int) -> int:
+    gauge = np.uint32(gauge)
     base, leaves = np.uint64(cells.root[gauge] - 1), np.uint64(cells.leaves[gauge])
     one = np.uint64(1)
     while True:
         height, node = uniform(rng) * sums[base + one], one
         while node < leaves:
             node += node
-            left = sums[base + node]
-            right = height >= left
-            height -= left * right
-            node += np.uint64(right)
+            # Without a branch: as an unsigned integer, a negative float is the larger one.
+            beyond = np.float64(height - sums[base + node]).view(np.uint64)
+            height = np.uint64(min(beyond, np.float64(height).view(np.uint64))).view(np.float64)
+            node += one - (beyond >> np.uint64(63))
         if sums[base + node] > 0.0:  # rounding can lead to an empty cell
             return np.int64(node - leaves)
 
@@ -98,14 +99,14 @@ def _add(
     total: int,
 ) -> None:
     position, one = np.uint64(cells.first_cell[compartment] + cell), np.uint64(1)
-    counts[position] += step
+    people = counts[position] = counts[position] + step
     for gauge in range(cells.first_gauge[compartment], cells.first_gauge[compartment + 1]):
         weight = cells.weights[np.uint64(cells.first_weight[gauge] + cell)]
         base = np.uint64(cells.root[gauge] - 1)
         if cells.leaves[gauge] == 0:
             sums[base + one] = max(sums[base + one] + step * weight, 0.0) if total else 0.0
             continue
-        node, value = np.uint64(cells.leaves[gauge] + cell), counts[position] * weight
+        node, value = np.uint64(cells.leaves[gauge] + cell), people * weight
         sums[base + node] = value
         while node > one:
             value += sums[base + (node ^ one)]
@@ -177,6 +178,7 @@ def individual_runs(
     cases: int,
 ) -> None:
     rng = generator()
+    timed = len(table.edges) > 2 or (table.lower != table.upper).any()
     count, totals = len(channels.flow), initial.copy()
     counts, sums = np.zeros(cells.first_cell[-1], np.int64), np.zeros(cells.sums)
     sums[-1] = 1.0
@@ -212,8 +214,8 @@ def individual_runs(
                 continue
             if t >= batch.until:
                 break
-            k = chosen(rates, 0, count, uniform(rng) * total)
-            if not accepts(table, rng, piece, k, t):
+            k = np.uint32(chosen(rates, 0, count, uniform(rng) * total))
+            if timed and not accepts(table, rng, piece, k, t):
                 continue
             if t > due:
                 slot = record(batch, row, slot, t, totals)

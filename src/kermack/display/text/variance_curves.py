@@ -15,8 +15,8 @@ def describe(result: VarianceCurves) -> str:
     ]
     return words.blocks(
         words.paragraph(
-            f"The share infected in the end, for R0 = {words.near_one(result.r0)} and susceptibility "
-            f"with mean 1. No distribution gives more than {words.percent(result.upper)}."
+            f"The share infected in the end, for R0 = {words.near_one(result.r0)} and "
+            f"susceptibility with mean 1. None gives more than {words.percent(result.upper)}."
         ),
         words.table(["variance", *result.attack_rate, "lower bound"], cells),
     )

@@ -122,4 +122,4 @@ class Layout:
 
 
 def _starts(lengths: Sequence[int]) -> np.ndarray:
-    return np.cumsum([0, *lengths], dtype=np.int64)
+    return np.cumsum([0, *lengths]).astype(np.uint32)  # unsigned, so that indexing is quick

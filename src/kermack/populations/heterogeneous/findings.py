@@ -138,7 +138,7 @@ def _differences(system: HeterogeneousSystem, data: dict[str, Any]) -> list[str]
     people, lines = system.people, []
     if people.trait:
         lines.append(f"{people.trait} {described('trait')}.")
-    if not people.trait or people.protection:
+    if data["susceptibility"] != {"mean": 1, "cv": 0}:
         lines.append(f"Susceptibility {described('susceptibility')}.")
     if data["infectivity"]["cv"]:
         lines.append(
@@ -147,13 +147,13 @@ def _differences(system: HeterogeneousSystem, data: dict[str, Any]) -> list[str]
         )
     if protection := data["protection"]:
         line = (
-            f"{protection['coverage']:.1%} have {protection['kind']} protection with efficacy "
-            f"{protection['efficacy']:.1%}."
+            f"{_percent(protection['coverage'])} have {protection['kind']} protection with efficacy "
+            f"{_percent(protection['efficacy'])}."
         )
         if protection["attack_rate_protected"] is not None:
             line += (
-                f" {protection['attack_rate_protected']:.1%} of them are infected, and "
-                f"{protection['attack_rate_unprotected']:.1%} of the others."
+                f" {_percent(protection['attack_rate_protected'])} of them are infected, and "
+                f"{_percent(protection['attack_rate_unprotected'])} of the others."
             )
         lines.append(line)
     return lines
@@ -184,23 +184,28 @@ def _consequences(data: dict[str, Any]) -> list[str]:
         power = law["infected_exponent"]
         times = "" if law["multiplies"] == "the number infectious" else ", times summed infectivity"
         lines.append(
-            f"This amounts to the transmission function h({law['pool']}) = {law['formula']}{times}, "
-            f"where {origin} = {start:,.6g}."
+            f"This amounts to the transmission function h({law['pool']}) = {law['formula']}"
+            f"{times}, where {origin} = {start:,.6g}."
             + (f" That sum grows as the number infected to the power {power:.4g}." if power else "")
         )
-    if (immunity := data["herd_immunity"]) and immunity["by_vaccination"] > 0:
+    immunity = data["herd_immunity"]
+    if immunity and immunity["by_vaccination"] > 0 and data["susceptibility"]["cv"]:
         lines.append(
-            f"Herd immunity takes {immunity['by_infection']:.1%} by one wave of infection, and "
-            f"{immunity['by_vaccination']:.1%} by random vaccination."
+            f"Herd immunity takes {_percent(immunity['by_infection'])} by one wave of infection, and "
+            f"{_percent(immunity['by_vaccination'])} by random vaccination."
         )
     if (bounds := data["final_size_bounds"]) and bounds["lower"] < bounds["upper"]:
         lines.append(
-            f"Whatever the distribution, with this R0 and cv between {bounds['lower']:.1%} and "
-            f"{bounds['upper']:.1%} are infected in the end."
+            f"Whatever the distribution, with this R0 and cv between {_percent(bounds['lower'])} and "
+            f"{_percent(bounds['upper'])} are infected in the end."
         )
     if data["outbreak_probability_if_alike"] and data["infectivity"]["cv"]:
         lines.append(
             "With the same R0 and everyone alike, a major outbreak would have probability "
-            f"{data['outbreak_probability_if_alike']:.1%}."
+            f"{_percent(data['outbreak_probability_if_alike'])}."
         )
     return lines
+
+
+def _percent(share: float) -> str:
+    return "over 99.9%" if 0.999 < share < 1 else f"{100 * share:.3g}%"

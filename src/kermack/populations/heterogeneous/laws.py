@@ -42,9 +42,13 @@ class Law(ABC):
     def fine(self) -> Nodes:
         """A rule so accurate that it can take the distribution's place."""
 
-    @abstractmethod
+    def up_to(self, exposure: float) -> Nodes:
+        """As `fine`, for a generating function that is only needed down to -exposure/mean."""
+        return self.fine
+
     def at_least(self, count: int) -> Nodes:
         """As `fine`, with `count` nodes or more if the distribution is continuous."""
+        return self.fine
 
     @abstractmethod
     def classes(self, count: int, *, reach_upper: bool = False) -> Nodes:
@@ -71,9 +75,6 @@ class Discrete(Law):
     def fine(self) -> Nodes:
         return self._nodes
 
-    def at_least(self, count: int) -> Nodes:
-        return self._nodes
-
     def is_held_by(self, count: int) -> bool:
         return len(self._nodes) <= count
 
@@ -93,11 +94,14 @@ class Continuous(Law):
 
     @cached_property
     def fine(self) -> Nodes:
-        nodes = self.grid(96)
-        found = self._transforms(nodes)
+        return self.up_to(_EXPOSURES[-1])
+
+    def up_to(self, exposure: float) -> Nodes:
+        nodes = self.grid(64)
+        found = self._transforms(nodes, exposure)
         while True:
             finer = self.grid(2 * len(nodes))
-            better = self._transforms(finer)
+            better = self._transforms(finer, exposure)
             error = max(float(np.abs(better - found).max()), abs(better[1, 0] - 1))
             if error < _TOLERANCE:
                 return Nodes(nodes.values, nodes.weights, error)
@@ -115,13 +119,13 @@ class Continuous(Law):
         scaled = Nodes(grid.values * (self.mean / (grid.weights @ grid.values)), grid.weights)
         return gauss_rule(scaled, count, power, self.upper if reach_upper else None)
 
-    def _transforms(self, nodes: Nodes) -> np.ndarray:
+    def _transforms(self, nodes: Nodes, largest: float) -> np.ndarray:
         """The moment generating function and its first derivatives, each 1 at the origin."""
         relative = nodes.values / self.mean
         rows = [nodes.weights, nodes.weights * relative]
         if np.isfinite(self.variance):
             rows.append(rows[1] * relative / (1 + self.cv**2))
-        return np.array(rows) @ np.exp(-np.outer(relative, _EXPOSURES))
+        return np.array(rows) @ np.exp(-np.outer(relative, _EXPOSURES[largest >= _EXPOSURES]))
 
 
 def gauss_rule(nodes: Nodes, count: int, power: int, upper: float | None = None) -> Nodes:

@@ -236,8 +236,8 @@ class Heterogeneous(Population):
         computed = setting.model.parameters.affected_by({self._trait}) if self._trait else set()
         if computed := computed - {self._trait}:
             notes.append(
-                f"Parameters that are computed from {self._trait} ({listing(sorted(computed))}) are "
-                "the same for everyone. A definition in the model would differ with it."
+                f"Parameters that are computed from {self._trait} ({listing(sorted(computed))}) "
+                "are the same for everyone. A definition in the model would differ with it."
             )
         for law in (people.lifelong, people.infectivity):
             if law.fine.error > 1e-8:

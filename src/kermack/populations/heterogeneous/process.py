@@ -21,7 +21,7 @@ from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.populations.heterogeneous.cells import Layout
 from kermack.populations.heterogeneous.laws import Law, Nodes
-from kermack.populations.heterogeneous.people import INHERITED, TIED, People
+from kermack.populations.heterogeneous.people import DRAWN, TIED, People
 from kermack.populations.heterogeneous.terms import Term, Terms
 from kermack.populations.population import Setting
 from kermack.populations.well_mixed.population import initial_counts
@@ -38,6 +38,7 @@ from kermack.system.process import (
 _MOST_VALUES = 16_384
 _MOST_PAIRS = 40_000  # of kind and line, where a person has both
 _COMPRESSED = 128
+_MOST_CASES_FROM_ONE = 1e3  # of mean infectivity; fewer values than in the fine rule do for that
 _INHERITED_VALUES = 2_048  # a line's success has a kink in its value, where R passes 1
 
 
@@ -104,7 +105,9 @@ class _Individuals(Process):
             most = _COMPRESSED
         kinds = people.kinds(_values(lifelong, most, self))
         lines = _values(infectivity, most, self)
-        if people.mode == INHERITED and lines is infectivity.fine:
+        if people.mode == DRAWN and lines is infectivity.fine:
+            lines = infectivity.up_to(_MOST_CASES_FROM_ONE)
+        elif lines is infectivity.fine:
             room = _MOST_PAIRS // len(kinds) if shared else _INHERITED_VALUES
             lines = infectivity.at_least(min(room, _INHERITED_VALUES))
         layout = Layout(terms, people.mode, kinds, lines, setting.values)

@@ -115,7 +115,7 @@ def remaining_susceptibility(trajectory: Any) -> Remaining:
 
 
 def _resampled(table: np.ndarray, coarse: Kinds, fine: Kinds, protected: bool) -> np.ndarray:
-    """The logarithm of the share left of each kind is smooth in its value, so it is interpolated."""
+    """By interpolating the logarithm of the share left, which is smooth in a kind's value."""
     from scipy.interpolate import PchipInterpolator
 
     parts = []

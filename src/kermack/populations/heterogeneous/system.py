@@ -22,9 +22,10 @@ from kermack.populations.heterogeneous.laws import Nodes
 from kermack.populations.heterogeneous.people import DRAWN, People
 from kermack.populations.well_mixed.system import WellMixedSystem
 from kermack.system.branching import Branching
-from kermack.system.system import Finding, Formulas, Found, System
+from kermack.system.system import Course, Finding, Formulas, Found, System
 
 if TYPE_CHECKING:
+    from kermack.populations.heterogeneous.course import QuickRoute
     from kermack.populations.heterogeneous.one_wave import OneWave
 
 _NOBODY = np.ones(1)
@@ -234,6 +235,11 @@ class HeterogeneousSystem(System):
             return "trait", kinds.lifelong * self.values[self.people.trait]
         return "susceptibility", kinds.susceptibility
 
+    @cached_property
+    def infected_people(self) -> list[int]:
+        """The infected compartments, without reservoirs and populations that do not differ."""
+        return [i for i in self.infected_compartments if self.compartments[i] in self.terms.people]
+
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         (name, values), people = self.measured, self.susceptible_by_kind(x)
         shares = people / (people.sum() or np.nan)
@@ -243,7 +249,7 @@ class HeterogeneousSystem(System):
             variance = np.inf
         found = {f"mean_{name}": mean, f"{name}_variance": variance}
         if self.people.mode != DRAWN:
-            rows = [i for i in self.alike.infected if self.compartments[i] in self.terms.people]
+            rows = self.infected_people
             summed = float((self.equations.infectivity[rows] @ x).sum())
             summed *= 1 if self.equations.rise is None else 1 + x[self.equations.rise]
             found["mean_infectivity"] = summed / (float(self.totals(x)[rows].sum()) or np.nan)
@@ -337,6 +343,15 @@ class HeterogeneousSystem(System):
         from kermack.populations.heterogeneous.findings import findings
 
         return [findings(self, t)]
+
+    @cached_property
+    def _quick_route(self) -> QuickRoute | None:
+        from kermack.populations.heterogeneous.course import quick_route
+
+        return quick_route(self)
+
+    def course(self, times: np.ndarray, watched: np.ndarray) -> Course | None:
+        return self._quick_route.course(times, watched) if self._quick_route else None
 
     def course_notes(self, times: np.ndarray, totals: np.ndarray) -> tuple[str, ...]:
         from kermack.populations.heterogeneous.class_error import course_notes

@@ -86,7 +86,8 @@ class Terms:
 
     def obstacle(self, tied: bool) -> str | None:
         """Why the reduction does not hold, if it does not."""
-        for flow in self.model.flows:
+        susceptible = self.model.roles.susceptible
+        for flow in sorted(self.model.flows, key=lambda flow: flow.target not in susceptible):
             for name in sorted(self.selected.intersection(flow.gains)):
                 if flow.source is None:
                     return f"people are born into {name}"

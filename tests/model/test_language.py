@@ -210,3 +210,7 @@ def test_any_text_gives_a_model_or_an_input_error(noise):
     for text in (noise, "S -> I : beta*S*I\nI -> S : " + noise):
         with contextlib.suppress(km.InputError):
             assert km.Scenario(km.Model(text, P)).model.compartments
+
+
+def test_names_are_plain_text():
+    assert {type(name) for name in km.Model(FLOWS, P).compartments} == {str}

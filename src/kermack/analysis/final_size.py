@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kermack.analysis.peak import Peak, PeakWatch
+from kermack.analysis.peak import Peak, PeakWatch, first_wave
 from kermack.errors import ComputationError, KermackError, NotApplicable, listing
 from kermack.model.model import Model
 from kermack.numerics import spectrum
@@ -57,10 +57,14 @@ def final_size(subject: Scenario | Model) -> FinalSize:
     people = start[system.indices(model.cohort.compartments)].sum(axis=0)
     if not people.sum():
         raise NotApplicable("a final size does not apply to no people", "Give initial values.")
-    watch = PeakWatch(system)
-    infected = start[system.indices(model.cohort.cases)].sum(axis=0)
-    integrated, known = _infections(system, system.initial, watch), system.infections_to_come()
-    infected = infected + (integrated if known is None else known)
+    to_come = system.infections_to_come()
+    if to_come is not None and system.size > DENSE_UP_TO:
+        peak = first_wave(system)  # spares a large system its long tail
+    else:
+        watch = PeakWatch(system)
+        integrated = _infections(system, system.initial, watch)
+        to_come, peak = integrated if to_come is None else to_come, watch.peak()
+    infected = start[system.indices(model.cohort.cases)].sum(axis=0) + to_come
 
     notes = []
     if model.cohort.left_out:
@@ -83,7 +87,7 @@ def final_size(subject: Scenario | Model) -> FinalSize:
         people=float(people.sum()),
         by_place=shares(infected),
         by_place_limit=shares(limit),
-        peak=watch.peak(),
+        peak=peak,
         notes=tuple(notes),
         _scenario=scenario,
     )

@@ -63,7 +63,7 @@ _FORMS = "Write a flow as 'S -> I : rate', an equation as 'dS/dt = ...', a defin
 
 def canonical(name: str) -> str:
     """One spelling for names that look alike: `β₁` is `β1`, and the micro sign is mu."""
-    return unicodedata.normalize("NFKC", name)
+    return unicodedata.normalize("NFKC", str(name))
 
 
 def is_name(text: str) -> bool:

@@ -103,7 +103,8 @@ def sweep(
     notes = [*scenario._notes, *factor_notes(scenario, [name]), *time_notes(scenario, at)]
     notes += [gap_note(name, gap) for gap in gaps]
 
-    closed, values, r0 = diagrams[0].dies_out, [], []
+    closed, values = diagrams[0].dies_out, []
+    r0: list[float] = []
     for diagram in diagrams:
         own = _epidemic_values(diagram) if closed else [sample.value for sample in diagram.samples]
         values += own

@@ -93,7 +93,7 @@ class Diagram:
                 elif not self._is_same(x, usual) and self._is_isolated(u):
                     others.append(u)
         # Hosts that can die out or compete have several branches of their own.
-        usual_ones = [np.append(s.x, s.value) for s in self.samples if others and s.at_rest]
+        usual_ones = [np.r_[s.x, s.value] for s in self.samples if others and s.at_rest]
         follows_healthy = bool(others) and (
             not usual_ones or any(map(self._is_isolated, usual_ones))
         )

@@ -142,15 +142,21 @@ def _root(
             raise Lost
         return value if abs(value) > small else 0.0
 
-    small = 1e-9 * min(abs(test(points[first]) - test(points[last])), 1e300)
+    # Newton's method fails right at a branch point, so the last step is a secant's.
+    small = 1e-5 * abs(test(points[first]) - test(points[last]))
     try:
         share = brentq(along, 0.0, 1.0, xtol=1e-9, disp=False)
     except Lost:  # next to a singular point or a kink, the best of those tried has to do
         share = min(tried, key=lambda share: np.nan_to_num(abs(test(tried[share])), nan=np.inf))
         length = np.abs((tried[1.0].u - tried[0.0].u) * tried[0.0].weights).max()
-        close = abs(test(tried[share])) < 1e5 * small or length < 1e-3
-        return first + share, tried[share], bool(close)
-    return first + share, tried[share], True
+        if abs(test(tried[share])) > 100 * small:
+            return first + share, tried[share], bool(length < 1e-3)
+    best = tried[share]
+    if 0 < abs(test(best)) <= 100 * small:
+        other = tried[min(tried.keys() - {share}, key=lambda s: abs(s - share))]
+        step = test(best) / ((test(best) - test(other)) or np.inf)
+        best = Point(best.face, best.u + step * (other.u - best.u), best.tangent, best.weights)
+    return first + share, best, True
 
 
 def _merged(points: list[Point], found: list[tuple[float, Event]]) -> list[Point]:

@@ -62,9 +62,8 @@ class Invasion:
     def _sample(self, value: float) -> Healthy:
         family, t = self.family, self.family.at
         system = family.quick(value)
-        if self._is_like_typical(system):
-            x, at_rest = self._typical[0], self._typical[1]
-        else:
+        x, at_rest = self._typical
+        if x is None or not self._is_like_typical(system):
             system = family.system(value)
             x = system.disease_free(t)
             at_rest = is_at_rest(system, t, x)
@@ -120,7 +119,7 @@ class Invasion:
     def _is_like_typical(self, system: System) -> bool:
         """Whether nothing differs from the typical system as long as nobody is infected."""
         typical = self.family.typical
-        if self._typical[0] is None or typical.given_disease_free is not None:
+        if typical.given_disease_free is not None:
             return False
         if system.initial is not typical.initial and not np.array_equal(
             system.initial, typical.initial

@@ -55,7 +55,7 @@ def draw(result: Comparison, ax: Axes | None = None, *, show: str | None = None)
 def _courses(result: Comparison, ax: Axes) -> None:
     rows = [(k, row) for k, row in enumerate(result) if row.matched is not False]
     times = [
-        2.5 * row.peak_time if row.peak_time else 15 / abs(row.growth_rate)
+        2.5 * row.peak_time if row.peak_time else 15 / abs(row.growth_rate or 1)
         for _, row in rows
         if row.peak_time or row.growth_rate
     ]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import PchipInterpolator
 
 from kermack.analysis.continuation.branches import Branch
 from kermack.analysis.sweep import Sweep
@@ -51,9 +53,14 @@ def _branches(result: Sweep, ax: Axes, name: str | None) -> list[Any]:
         heights = branch.infected if name is None else branch[name]
         for first, last, kind in branch.stretches if len(branch.values) > 1 else ():
             label = f"{branch.kind}, {kind or 'stability unknown'}"
-            look = {"color": _COLOURS[branch.kind], "linestyle": style.STABILITY_LINES[kind]}
+            look: dict[str, Any] = {
+                "color": _COLOURS[branch.kind],
+                "linestyle": style.STABILITY_LINES[kind],
+            }
             part = slice(first, last + 1)
-            handles[label] = ax.plot(branch.values[part], heights[part], label=label, **look)[0]
+            handles[label] = ax.plot(
+                *_smooth(branch.values[part], heights[part]), label=label, **look
+            )[0]
         handles |= _loose_ends(ax, branch, heights)
     handles = dict(sorted(handles.items()))
     for point in result.bifurcations:
@@ -64,6 +71,17 @@ def _branches(result: Sweep, ax: Axes, name: str | None) -> list[Any]:
     if any("unbounded" in branch.ends for branch in result.branches):
         ax.set_yscale("symlog", linthresh=result._scenario._system.initial.max() or 1.0)
     return list(handles.values())
+
+
+def _smooth(values: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """A curve through the points that never leaves the box between two neighbours."""
+    curve = np.array([values, heights])
+    steps = np.hypot(*np.diff(curve) / (np.ptp(curve, axis=1, keepdims=True) + 1e-300))
+    along = np.r_[0, np.cumsum(steps + 1e-9)]
+    if len(values) < 4 or not np.isfinite(along).all():
+        return curve
+    finer = np.interp(np.arange(5 * len(steps) + 1) / 5, np.arange(len(along)), along)
+    return PchipInterpolator(along, curve, axis=1)(finer)
 
 
 def _loose_ends(ax: Axes, branch: Branch, heights: np.ndarray) -> dict[str, Line2D]:
@@ -87,7 +105,7 @@ def _final_size(result: Sweep, ax: Axes) -> list[Any]:
             result.values, result.attack_rate_limit, label="from very few cases", **look
         )
     if values := [point.value for point in result.bifurcations if point.type == "transcritical"]:
-        mark = MARKS["transcritical"] | {"label": "threshold"}
+        mark: dict[str, Any] = MARKS["transcritical"] | {"label": "threshold"}
         handles += ax.plot(values, np.zeros(len(values)), **_POINT, **mark)
     ax.set_ylabel("ever infected")
     style.as_percent(ax.yaxis)
@@ -96,9 +114,6 @@ def _final_size(result: Sweep, ax: Axes) -> list[Any]:
 
 def _r0_axis(result: Sweep, ax: Axes) -> None:
     """R0 along the top, as long as it only rises or only falls."""
-    from matplotlib.ticker import MaxNLocator
-    from scipy.interpolate import PchipInterpolator
-
     known = np.isfinite(result.r0)
     values, r0 = result.values[known], result.r0[known]
     steps = np.diff(r0) / (r0.max(initial=0.0) or 1.0)
@@ -106,7 +121,7 @@ def _r0_axis(result: Sweep, ax: Axes) -> None:
         return
     order = np.argsort(r0)
     values, r0 = values[order], r0[order]
-    even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(r0[0], r0[-1]).tolist()
+    even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(r0[0], r0[-1])
     spread = [digit * 10.0**power for power in range(-2, 5) for digit in (1, 2, 5)]
     wanted = [tick for tick in (1.0, *even, *spread) if r0[0] <= tick <= r0[-1]]
     to_axes = ax.transData + ax.transAxes.inverted()

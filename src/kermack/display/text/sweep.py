@@ -65,7 +65,8 @@ def _point(result: Sweep, point: Bifurcation) -> str:
 def _branch(result: Sweep, branch: Branch) -> str:
     parts = []
     for first, last, kind in branch.stretches:
-        low, high = map(number, sorted(branch.values[[first, last]]))
+        values = branch.values[first : last + 1]
+        low, high = number(values.min()), number(values.max())
         span = f"at {low}" if low == high else f"from {low} to {high}"
         parts.append(f"{kind or 'stability unknown'} {span}")
     if branch.values[0] > branch.values[-1]:

@@ -12,6 +12,9 @@ from typing import Any
 
 import numpy as np
 import sympy
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 from numpy import floor  # noqa: F401
 
 from kermack.kernels import assembler as op
@@ -28,6 +31,7 @@ from kermack.system.process import Batch
 
 # Beyond these the tables' kernel is as fast, and it needs no compiling.
 _MOST_CHANNELS, _MOST_COUNTS, _MOST_LINES = 24, 16, 160
+_MOST_MASKED = 3
 
 _SOURCES = {
     op.MULTIPLY: "{a}*{b}",
@@ -61,12 +65,11 @@ def run(seed, first, outputs, until, budget, stop, starts, start, steps, paths, 
         {load}
         t = limit = peak_time = duration = 0.0
         peak = infected
-        slot = events = piece = culprit = pause = 0
+        slot = attempts = rejected = piece = culprit = pause = 0
         status = {finished}
+        end = 0.0 if is_open and infected == 0.0 else until
         while True:
             {rates}
-            if is_open and infected == 0.0:
-                total, limit = 0.0, 0.0
             t += exponential(rng)/total
             if t >= limit or pause == 0:
                 {edge}
@@ -77,37 +80,39 @@ def run(seed, first, outputs, until, budget, stop, starts, start, steps, paths, 
                     break
                 if is_set(stop):
                     return
-                if events > budget:
+                if attempts - pause - rejected > budget:
                     status = {endless}
                     break
-                pause = 65536
+                attempts, pause = attempts + 65536 - pause, 65536
                 {cross}
             pause -= 1
             u = uniform(rng)*total
             channel = {choose}
             {thin}
             {step}
-            events += 1
             if {emptied}:
                 status, culprit = {below_zero}, channel
                 break
             peak_time = t if infected > peak else peak_time
-            peak = max(peak, infected)
-            if infected == 0.0 and steps[channel, 0] != 0.0:
+            peak = infected if infected > peak else peak
+            if infected == 0.0 and steps[channel*{stride}] != 0.0:
                 duration = t
+                if is_open:
+                    end = limit = 0.0
+        events = attempts - pause - rejected
         {save}
         if status != {finished}:
             return
 """
 _STEADY = {
-    "edge": ["edge = -1.0 if t >= until else inf"],
+    "edge": ["edge = -1.0 if t >= end else inf"],
     "cross": ["limit = min(outputs[slot], until)"],
     "thin": [],
 }
 _TIMED = {
     "edge": [
         "edge = table.edges[piece + 1]",
-        "if min(t, edge) >= until or (is_open and infected == 0.0):",
+        "if min(t, edge) >= end:",
         "    edge = -1.0",
     ],
     "cross": [
@@ -116,7 +121,7 @@ _TIMED = {
         "    continue",
         "limit = min(min(outputs[slot], until), edge)",
     ],
-    "thin": ["if not accepts(table, rng, piece, channel, t):", "    continue"],
+    "thin": ["if not accepts(table, rng, piece, channel, t):", "    rejected += 1", "    continue"],
 }
 _ENDS = ("status", "culprit", "t", "events", "peak", "peak_time")
 
@@ -155,9 +160,10 @@ class Direct:
         steps, infected = channels.steps.toarray(), np.tile(layout.infected, layout.places)
         infections = np.eye(layout.places)[channels.target]
         infections *= np.array([kinds[k].infects for k in channels.kind])[:, None]
-        self._steps = np.ascontiguousarray(np.column_stack([steps @ infected, infections, steps]))
+        steps = np.column_stack([steps @ infected, infections, steps])
+        self._steps = np.pad(steps, ((0, 0), (0, _stride(steps) - steps.shape[1]))).ravel()
         self._start = np.r_[channels.weight, memory.ravel()]
-        self._source = _source(layout, assembler, memory, self._steps, self._table is not None)
+        self._source = _source(layout, assembler, memory, steps, self._table is not None)
 
     def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         runs, places, compartments = len(batch.status), self._shape[0], self._compartments
@@ -217,14 +223,13 @@ def _source(
         for p in places
         for slot in assembler.constants
     ]
-    falling = [name for name, column in zip(columns, steps.T, strict=True) if column.min() < 0]
     ends = [*_ENDS, "duration if infected == 0.0 else nan", *columns[1 : 1 + len(places)], *people]
     blocks = {
         "load": load,
         "rates": _rates(layout, assembler, memory, is_timed),
         "write": [f"paths[row, slot, {k}] = {name}" for k, name in enumerate(people)],
         "step": [
-            f"{name} += steps[channel, {k}]" for k, name in enumerate(columns) if steps[:, k].any()
+            f"{name} += {_step(steps, k)}" for k, name in enumerate(columns) if steps[:, k].any()
         ],
         "save": [f"ends[row, {k}] = {name}" for k, name in enumerate(ends)],
         **(_TIMED if is_timed else _STEADY),
@@ -234,14 +239,56 @@ def _source(
         indent = line[: len(line) - len(line.lstrip())]
         block = blocks.get(line.strip(" {}")) if line.lstrip().startswith("{") else None
         lines += [line] if block is None else [indent + text for text in block]
-    watched = [name for name in falling if name in people]
+    watched = [f"x{p}_{slot}" for slot in _can_run_out(layout) for p in places]
     return "\n".join(lines).format(
         choose=" + ".join(f"1*(u >= sum{j})" for j in channels[:-1]) or "0",
         emptied=" | ".join(f"({name} < 0.0)" for name in watched) or "False",
+        stride=_stride(steps),
         finished=process.FINISHED,
         endless=process.ENDLESS,
         below_zero=process.BELOW_ZERO,
     )
+
+
+def _stride(steps: np.ndarray) -> int:
+    """A power of two, since each event waits for this multiplication."""
+    return 1 << (steps.shape[1] - 1).bit_length()
+
+
+def _step(steps: np.ndarray, column: int) -> str:
+    """Between a few channels, masks are quicker than a look-up."""
+    if len(steps) > _MOST_MASKED:
+        return f"steps[channel*{_stride(steps)} + {column}]"
+    source, values = repr(float(steps[0, column])), steps[:, column].tolist()
+    for j in range(1, len(values)):
+        if values[j] != values[j - 1]:
+            source = f"pick(u, sum{j - 1}, {source}, {values[j]!r})"
+    return source
+
+
+@intrinsic
+def pick(typing_context: Any, point: Any, edge: Any, under: Any, over: Any) -> Any:
+    """`over if point >= edge else under`, on vectors so that it does not become a branch."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pair, first = ir.VectorType(ir.DoubleType(), 2), ir.IntType(32)(0)
+        a, b, under, over = (builder.insert_element(pair(None), x, first) for x in arguments)
+        chosen = builder.select(builder.fcmp_ordered(">=", a, b), over, under)
+        return builder.extract_element(chosen, first)
+
+    return types.float64(*[types.float64] * 4), build
+
+
+def _can_run_out(layout: Layout) -> list[int]:
+    """The compartments that a flow takes from at a rate that may not be 0 when it has to be."""
+    return [
+        slot
+        for slot, state in enumerate(layout.model.states)
+        if any(
+            kind.steps[slot] < (-1 if state in sympy.Mul.make_args(kind.rate) else 0)
+            for kind in layout.kinds
+        )
+    ]
 
 
 def _rates(layout: Layout, assembler: Assembler, memory: np.ndarray, is_timed: bool) -> list[str]:

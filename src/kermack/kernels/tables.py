@@ -59,6 +59,7 @@ def tables_of(layout: Layout, until: float) -> Tables:
     steps, times = agenda(layout.model, layout.values, assembler, until)
     code, programs, memory = assembler.tables(layout.places)
     sums = range(counts + 1, counts + 1 + len(layout.sums))
+    edges = cut(layout.curves, layout.values, until)[:-1]  # the last is moved past the end
     return Tables(
         places=layout.places,
         slots=memory.shape[1],
@@ -75,7 +76,7 @@ def tables_of(layout: Layout, until: float) -> Tables:
         among=np.array([kind.among for kind in kinds], dtype=np.int64),
         sums_read=listed([s - sums.start for s in reads if s in sums] for reads in assembler.reads),
         terms=stacked([part.matrix for part in layout.sums.values()], layout.people),
-        edges=np.unique(np.r_[cut(layout.curves, layout.values, until)[:-1], times, np.inf]),
+        edges=np.unique(np.r_[edges, times, np.nextafter(until, np.inf)]),
         agenda=steps,
     )
 

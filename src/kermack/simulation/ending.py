@@ -23,7 +23,7 @@ from kermack.system.process import MOST_PEOPLE, Process
 
 NO_BUDGET = 2**62
 _LARGE = 2_000_000  # people; above it, trying a run out costs more than asking the equations
-_PILOT_RUNS, _PILOT_EVENTS = 256, 10_000_000
+_PILOT_RUNS, _FEW_EVENTS, _MANY_EVENTS = 256, 300_000, 10_000_000
 _MOST_GROWTH = 1e11  # people added; one run would take about an hour
 
 
@@ -75,7 +75,11 @@ def horizon(scenario: Scenario, job: Job, runs: int, stop: np.ndarray) -> float:
     last = _deterministic_end(scenario) if job.process.totals.sum() > _LARGE else None
     if last is None:
         last, start, events, job = 0.0, 0, 0, replace(job, times=np.empty(0))
-        while start < min(runs, _PILOT_RUNS) and events < _PILOT_EVENTS and not stop[0]:
+        while start < min(runs, _PILOT_RUNS) and not stop[0]:
+            # The runs are done again afterwards, so only a tenth of them may be costly.
+            if events > (_FEW_EVENTS if start >= runs / 10 else _MANY_EVENTS):
+                last *= 1.25 if start < 30 else 1.0
+                break
             done = run_batch(job, range(start, start + 1), stop)
             if done.failure:
                 raise fault(job.process, *done.failure, job.budget)

@@ -24,9 +24,8 @@ def draw(result: Persistence, ax: Axes | None = None, *, log: bool = False) -> A
     ax.set(xlabel="number infected", ylabel="probability", yscale="log" if log else "linear")
     style.with_commas(ax.xaxis, edges[-1])
     ax.locator_params(axis="x", nbins=6, integer=True)
-    title = "Quasi-stationary distribution"
-    if result.log10_mean_extinction_time is not None:
-        title += f"; lasts {power(result.log10_mean_extinction_time)} on average"
-    style.title(ax, title)
-    style.legend_below(ax)
+    if (exponent := result.log10_mean_extinction_time) is not None:
+        ax.plot([], [], " ", label=f"mean time to extinction {power(exponent)}")
+    style.title(ax, "Quasi-stationary distribution")
+    style.legend_below(ax, columns=3 if result.method == "exact" else 2)
     return ax

@@ -4,8 +4,7 @@ import itertools
 
 import numpy as np
 
-from kermack import Model, Scenario
-from kermack.populations.households.population import Households
+from kermack import Households, Model, Scenario
 
 VALUES = {"alpha": 0.5, "beta": 0.3, "gamma": 0.25, "sigma": 0.6, "omega": 0.02, "mu": 0.01}
 SIS = Model("S -> I : alpha*S*I/N\nI -> S : gamma*I", VALUES)

@@ -170,6 +170,13 @@ def test_initial_values(initial, people, totals):
     assert system.totals(system.initial) == pytest.approx(totals)
 
 
+def test_a_disease_free_state_of_another_size_is_refused():
+    homes = km.Households(2, within=0.3)
+    scenario = km.Scenario(SIR, homes, initial={"S": 99, "I": 1}, disease_free={"S": 1})
+    with pytest.raises(km.InputError, match="same total"):
+        km.r0(scenario)
+
+
 def test_errors_name_the_line(cli, tmp_path):
     (tmp_path / "sizes.csv").write_text("size,share\n1,0.5\n2,-0.5\n")
     for sizes, place in (('"sizes.csv"', "sizes.csv, line 3"), ("{ 0 = 1 }", "town.toml, line 15")):
@@ -185,6 +192,8 @@ def test_the_commands(cli, tmp_path):
     assert found["r0"]["kind"] == "household"
     assert found["equilibria"][0]["households"] == {"1": [1, 0], "3": [1, 0, 0, 0]}
     assert sum(found["household_final_size"]["3"]["distribution"]) == pytest.approx(1)
+    endemic = cli("analyze", "couples", "--json").json
+    assert endemic["household_prevalence"] == [{"2": pytest.approx(0.6513878)}]
     assert "secondary attack rate" in cli("analyze", "town.toml").out
     course = cli("solve", "couples", "--until", 5, "--json").json
     assert course["observables"]["P_1"][0] == pytest.approx(0.02)

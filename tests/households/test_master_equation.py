@@ -78,8 +78,11 @@ def test_size_one_and_no_spread_inside_are_well_mixed(model, sizes, within):
     initial = {"S": 897, "I": 3} | ({"R": 100} if "R" in model.compartments else {})
     mixed, split = km.Scenario(model, initial=initial), town(model, sizes, initial, within=within)
     expected, found = km.analyze(mixed), km.analyze(split)
-    for key in ("r_initial", "growth_rate", "outbreak_probability"):
+    for key in ("r_initial", "growth_rate"):
         assert getattr(found, key) == pytest.approx(getattr(expected, key), rel=1e-8)
+    # While immunity wanes, the two stop following the outbreak at slightly different times.
+    margin = 1e-6 if model in (SEIRS, SIR_BIRTHS) else 1e-8
+    assert found.outbreak_probability == pytest.approx(expected.outbreak_probability, rel=margin)
     assert found.r0.value == pytest.approx(expected.r0.value, rel=1e-12)
     assert found.r0.herd_immunity == pytest.approx(expected.r0.herd_immunity)
     assert found.equilibria.complete

@@ -133,3 +133,25 @@ def test_isolation_reaches_the_threshold():
         lowered = scenario.with_parameters({name: value * (1 - cuts[where])})
         assert km.r0(lowered).value == pytest.approx(1)
     assert details(town(SIS))["interventions"]["isolation"]["inside"] is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SIR.text + "\nS -> R : 0.005*S",
+        SIR.text.replace("alpha", "if(t < 4, 0.1, 1)*alpha"),
+        SIR.text.replace("alpha", "if(t < 2, 1, 0.1)*alpha"),
+    ],
+    ids=["vaccination", "a late start", "an early lockdown"],
+)
+def test_the_outbreak_probability_allows_for_what_changes_meanwhile(text):
+    model, initial = km.Model(text, VALUES), {"S": 999, "I": 1}
+    expected = km.Scenario(model, initial=initial)._system.outbreak_probability(0.0)
+    found = town(model, {1: 1, 3: 1}, initial, within=0)._system.outbreak_probability(0.0)
+    assert found == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_switch_that_changes_nothing_leaves_the_outbreak_probability():
+    model = km.Model(SEIR.text.replace("alpha", "if(t < 3, alpha, 2*gamma)"), VALUES)
+    found, expected = (town(m, initial={"S": 998, "E": 2})._system for m in (model, SEIR))
+    assert found.outbreak_probability(0.0) == pytest.approx(expected.outbreak_probability(0.0))

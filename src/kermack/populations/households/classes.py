@@ -40,6 +40,14 @@ class Classes:
     def holds_infection(self) -> bool:
         return bool(self.states.cases[self.recurrent].any())
 
+    def largest(self, weights: np.ndarray) -> np.ndarray:
+        """In each class, the recurrent state that has the largest of these weights."""
+        most, found = np.full(self.count, -np.inf), self.first.copy()
+        np.fmax.at(most, self.label, weights)
+        best = np.flatnonzero(weights == most[self.label])
+        found[self.label[best]] = best
+        return found
+
     def households(self, x: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """How many end in each class, from `x` and with the edges' rates held fixed."""
         states = self.states

@@ -38,7 +38,7 @@ class Stationary:
 
     def __init__(self, system: HouseholdSystem, t: float) -> None:
         self.system, self.t = system, t
-        self._known: dict[Classes, tuple[np.ndarray, np.ndarray]] = {}
+        self._known: dict[Classes, np.ndarray] = {}
 
     def __call__(self, exposure: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The state, and the exposures' slopes along each column of `changes` in the given ones."""
@@ -46,23 +46,21 @@ class Stationary:
         rates = system.edge_rates(self.t, exposure)
         classes = closed_classes(states, rates)
         if classes not in self._known:
-            self._known[classes] = classes.households(system.initial, rates), classes.first.copy()
-        households, pins = self._known[classes]
-        members, label = classes.recurrent, classes.label
+            self._known[classes] = classes.households(system.initial, rates)
+        households, members, label = self._known[classes], classes.recurrent, classes.label
+        weights = self._guess(exposure)[members]
         chain = passage(states, members, classes.active)
         # A leak out of one state of each class makes the matrix regular, and an equal inflow there
         # keeps the balance. The state has to be a common one, or the slopes lose their digits.
         for _ in range(3):
             leak = np.zeros(len(members))
-            leak[pins] = rates.max() or 1.0
+            leak[classes.largest(weights)] = rates.max() or 1.0
             try:
                 times = chain.factorised(rates, leak, plain_up_to=1e7)
             except np.linalg.LinAlgError:
                 raise _not_found() from None
             weights = np.maximum(times.spent(leak), 0.0)
             sums = np.bincount(label, weights)
-            commonest = np.lexsort((weights, label))[np.cumsum(np.bincount(label)) - 1]
-            pins[:] = commonest
             if sums.max() < 1e7:
                 break
         shares = weights / sums[label]
@@ -74,6 +72,17 @@ class Stationary:
                 slopes[members, k] = column - shares * np.bincount(label, column)[label]
         by_totals = system.transmission.exposure_slopes(system.totals(x))
         return x, by_totals @ (states.counts.T @ slopes)
+
+    def _guess(self, exposure: np.ndarray) -> np.ndarray:
+        """The logarithm of each state's chance if members did not infect each other."""
+        system, rules, rates = self.system, self.system.rules, self.system.rates(self.t)
+        moves = np.zeros((len(rules.names),) * 2)
+        np.add.at(moves, (rules.target, rules.source), rates.own + rates.outside @ exposure)
+        leaving = moves.sum(axis=0)
+        matrix = np.diag(leaving + 1e-10 * (leaving.max() or 1.0)) - moves
+        shares = np.linalg.solve(matrix, system.start.totals)
+        logarithms = np.log(np.maximum(shares / shares.sum(), 1e-300))
+        return system.states.log_arrangements + system.states.counts @ logarithms
 
     def exposure(self, x: np.ndarray) -> np.ndarray:
         return self.system.transmission.exposure(self.system.totals(x))

@@ -45,7 +45,8 @@ def final_counts(system: HouseholdSystem, outbreak: Invasion, start: np.ndarray)
     free = states.cases == 0
     ending = free[states.destination] & ~infects
     counts = np.zeros((len(states.sizes), start.shape[1]))
-    spent, arriving = np.zeros(states.size), np.zeros(states.size)
+    spent = np.zeros(states.size)
+    arriving: np.ndarray = np.zeros(states.size)
     for k in range(start.shape[1]):
         arriving = arriving + start[:, k]
         spent[states.infected] = times.spent(arriving[states.infected])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kermack.errors import NotApplicable
+from kermack.errors import ComputationError, NotApplicable
 from kermack.populations.households import final_size, interventions
 from kermack.populations.households.invasion import Invasion
 from kermack.system.system import Finding
@@ -14,11 +14,11 @@ from kermack.system.system import Finding
 if TYPE_CHECKING:
     from kermack.populations.households.system import HouseholdSystem
 
-_SIZES_SHOWN = 12
+_MOST_LISTED = 12
 
 
 def findings(system: HouseholdSystem, t: float) -> list[Finding]:
-    found = [_sizes(system)]
+    found = [_sizes(system), _endemic(system, t)]
     try:
         early = system.next_generation(t, system.disease_free(t))
     except NotApplicable:  # the note on R* gives the reason
@@ -33,8 +33,8 @@ def _percent(share: float) -> str:
     return f"{100 * share:.{digits}g}%"
 
 
-def _by_size(values: dict[int, str]) -> str:
-    shown = np.unique(np.linspace(0, len(values) - 1, _SIZES_SHOWN).round().astype(int))
+def _listed(values: dict[int, str]) -> str:
+    shown = np.unique(np.linspace(0, len(values) - 1, _MOST_LISTED).round().astype(int))
     pairs = list(values.items())
     return ", ".join(f"{pairs[k][0]}:\xa0{pairs[k][1]}" for k in shown)
 
@@ -45,11 +45,31 @@ def _sizes(system: HouseholdSystem) -> Finding:
     lived_in = float(system.shares @ sizes**2) / mean
     shares = dict(zip(sizes.tolist(), system.shares.tolist(), strict=True))
     line = (
-        f"Shares by size: {_by_size({n: _percent(share) for n, share in shares.items()})}. The "
+        f"Shares by size: {_listed({n: _percent(share) for n, share in shares.items()})}. The "
         f"mean is {mean:.3g}, and the average person lives in a household of {lived_in:.3g}."
     )
     data = {"shares": shares, "mean": mean, "mean_by_person": lived_in}
     return Finding("household_sizes", "Households", data, (line,) * (len(sizes) > 1))
+
+
+def _endemic(system: HouseholdSystem, t: float) -> Finding:
+    """For each endemic equilibrium, in ascending order, the share of people infected by size."""
+    sizes, data, lines = system.states.sizes.tolist(), [], []
+    try:
+        states = sorted(system.equilibria(t).states, key=system.total_infected)
+    except ComputationError:  # the note on the equilibria gives the reason
+        states = []
+    for x in filter(system.total_infected, states):
+        table = system.distributions(x)
+        prevalence = dict(zip(sizes, table @ np.arange(table.shape[1]) / sizes, strict=True))
+        data.append(prevalence)
+        overall = {k: _percent(share) for k, share in enumerate(system.shares @ table)}
+        lines.append(f"Households by the number infected: {_listed(overall)}.")
+        if len(sizes) > 1:
+            each = _listed({n: _percent(share) for n, share in prevalence.items()})
+            lines[-1] += f" The share of people infected, by size: {each}."
+    title = f"At the endemic equilibri{'a' if data[1:] else 'um'}"
+    return Finding("household_prevalence", title, data, tuple(lines))
 
 
 def _outbreak(system: HouseholdSystem, t: float, early: Invasion) -> Finding:
@@ -86,7 +106,7 @@ def _outbreak(system: HouseholdSystem, t: float, early: Invasion) -> Finding:
     else:
         each = {n: _percent(row["secondary_attack_rate"]) for n, row in by_size.items() if n > 1}
         line = f"It leads to {mean:.3g} more, a secondary attack rate of {_percent(overall)}."
-    line += f" By size: {_by_size(each)}." if len(each) > 1 else ""
+    line += f" By size: {_listed(each)}." if len(each) > 1 else ""
     return Finding("household_outbreak", title, data, (line,) * bool(each))
 
 
@@ -144,5 +164,5 @@ def _final_size(system: HouseholdSystem) -> Finding:
     line = f"{_percent(float(system.shares @ table[:, 0]))} of households have had no case."
     if len(data) > 1:
         rates = {n: _percent(float(row["attack_rate"])) for n, row in data.items()}
-        line += f" The share of people infected, by size: {_by_size(rates)}."
+        line += f" The share of people infected, by size: {_listed(rates)}."
     return Finding("household_final_size", title, data, (line,))

@@ -100,7 +100,8 @@ class _Writer:
 
     def _seeds(self) -> dict[tuple[int, int], Expr]:
         """By first state and channel: new infections per person, in households of that size."""
-        states, rules, seeds = self.states, self.rules, {}
+        states, rules = self.states, self.rules
+        seeds: dict[tuple[int, int], Expr] = {}
         free = self.system.disease_free(self.t)
         for term in rules.terms:
             if term.channel is None or not rules.infected[rules.partner[term.channel]]:

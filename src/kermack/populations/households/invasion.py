@@ -1,4 +1,4 @@
-"""The early spread from household to household: R*, the growth rate and the branching process.
+"""The early spread from household to household: R* and the growth rate.
 
 A new infection is the first case in a household. All that then happens inside belongs to V, so F
 has a column for each channel only, and FV⁻¹ has the eigenvalues of a matrix over the channels.
@@ -12,14 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from kermack.errors import NotApplicable
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.numerics.spectrum import leading_pair
 from kermack.populations.households.classes import closed_classes
 from kermack.populations.households.passage import Times, passage
 from kermack.populations.households.states import States
-from kermack.system.branching import Branching
 
 if TYPE_CHECKING:
     from kermack.populations.households.system import HouseholdSystem
@@ -163,51 +161,3 @@ def invasion(
     exposure = (partners * system.transmission.per_partner(totals)[catching]).T
     rates = local + states.movers * others[states.move]
     return Invasion(states, rates, seeds[states.infected], exposure)
-
-
-def branching(system: HouseholdSystem, t: float) -> Branching:
-    """The types are the infected states, and then those whose household has yet to be drawn."""
-    if system.model.depends_on_time:
-        raise NotApplicable(
-            "the outbreak probability is not computed for rates that change in time",
-            "Use simulate.",
-        )
-    states, free = system.states, system.without_cases()
-    if np.any(system.rhs(t, free)[states.infected]):
-        raise NotApplicable(
-            "the outbreak probability is not defined: cases arise even when nobody is infected",
-            "Set the rate of imported cases to 0.",
-        )
-    early = system.next_generation(t, free)
-    draws, cases = [*early.seeds.T], [0.0] * early.seeds.shape[1]
-    placed = system.initial[states.infected] * (system.start.placed is not None)
-    shares = system.totals(free) / system.start.people
-    for compartment in system.infected_compartments if system.start.placed is None else ():
-        company = states.at_random(shares, np.eye(len(shares))[compartment])
-        draws.append((company * (system.households * states.sizes)[states.block])[states.infected])
-        cases.append(system.start.totals[compartment])
-
-    kind = np.full(states.size, -1)
-    kind[states.infected] = np.arange(early.size)
-    edges = np.flatnonzero((early.rates > 0) & (kind[states.origin] >= 0))
-    ends = kind[states.destination[edges]]
-    # Each part has parents, rates and up to two offspring, with -1 for none.
-    parts = [(kind[states.origin[edges]], early.rates[edges], ends, -1)]
-    for k, draw in enumerate(draws):
-        if len(found := np.flatnonzero(draw > 0)):
-            parts.append((early.size + k, draw[found] / draw.sum(), found, -1))
-        else:
-            parts.append((early.size + k, np.ones(1), -1, -1))
-        if k < len(early.exposure) and len(found):
-            causing = np.flatnonzero(early.exposure[k])
-            parts.append(
-                (causing, early.exposure[k, causing] * draw.sum(), causing, early.size + k)
-            )
-    columns = zip(*[np.broadcast_arrays(*part) for part in parts], strict=True)
-    parents, rates, *children = (np.concatenate(column) for column in columns)
-    slots, events = np.nonzero(np.array(children) >= 0)
-    offspring = sparse.csr_array(
-        (np.ones(len(events)), (events, np.array(children)[slots, events])),
-        (len(rates), early.size + len(draws)),
-    )
-    return Branching(parents, rates, offspring, np.r_[placed, cases])

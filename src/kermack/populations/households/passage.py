@@ -38,8 +38,9 @@ class Passage:
         self._leaving = np.flatnonzero(~inner & (starts >= 0))
         self._leaving_from = starts[self._leaving]
         cuts = [0]
-        for end, following in itertools.pairwise([*np.searchsorted(members, states.starts), None]):
-            if end > cuts[-1] and (following is None or following - cuts[-1] > _SMALL):
+        bounds = np.searchsorted(members, states.starts).tolist()
+        for end, following in itertools.pairwise([*bounds, np.inf]):
+            if end > cuts[-1] and following - cuts[-1] > _SMALL:
                 cuts.append(int(end))
         self._blocks = []
         for low, high in itertools.pairwise(cuts):

@@ -152,7 +152,8 @@ def _town(
 ) -> Town:
     rules, people = states.rules, int(totals.sum())
     trees: dict[bytes, tuple[int, np.ndarray]] = {}
-    tree, scale, first, reach, edges = [], [], [], [], []
+    edges: list[np.ndarray] = []
+    tree, scale, first, reach = [], [], [], []
     for reaction in reactions:
         used = np.flatnonzero(reaction.rates)
         used = used[np.lexsort((-reaction.rates[used], states.origin[reaction.edges[used]]))]
@@ -184,7 +185,7 @@ def _town(
         tree=np.array(tree, dtype=np.uint64),
         scale=np.array(scale),
         partner=np.array([-1 if k is None else rules.partner[k] for k in channels], dtype=np.int64),
-        divides=over.any(axis=1),
+        divides=over.sum(axis=1) > 0,
         over=over,
         first=np.array(first, dtype=np.uint64),
         reach=np.concatenate(reach),

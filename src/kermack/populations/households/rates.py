@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,6 +61,9 @@ class Rates:
     outside: np.ndarray  # moves by channels, for each unit of exposure
     inside: np.ndarray  # moves by the compartment of one housemate
 
+    def is_same_at_home(self, other: Rates) -> bool:
+        return np.array_equal(self.own, other.own) and np.array_equal(self.inside, other.inside)
+
 
 class Transmission:
     """The rules with the parameters' values, in a population of a given number of people."""
@@ -109,9 +113,10 @@ class Transmission:
             if name not in rules.names:
                 raise unknown("infected compartment", name, infected, place)
             if name not in infected:
+                listed = json.dumps([*infected, name], ensure_ascii=False)
                 raise InputError(
                     f"within gives a rate for {name}, which the model does not count as infected",
-                    f"If it infects only at home, list it: infected = {[*infected, name]}.",
+                    f"If it infects only at home, add infected = {listed}.",
                     place,
                 )
             partner, rate = rules.names.index(name), values.number(written, f"within.{name}", place)

@@ -49,6 +49,7 @@ def _settling_time(system: HouseholdSystem, tolerance: float) -> tuple[float, st
         return np.abs(limits - system.distributions(x)).max(axis=(1, 2))
 
     entered, before = np.zeros(len(limits)), distances(system.initial)
+    asked = 0.0  # when it was last checked whether infection is over
     rtol = min(1e-9, max(1e-5 * tolerance, 1e-13))
     near = max(1e-3 * min(tolerance, 1e-3), 100 * rtol)
     for count, step in enumerate(integrate(system, system.initial, 0.0, 1e15, rtol=rtol)):
@@ -61,8 +62,10 @@ def _settling_time(system: HouseholdSystem, tolerance: float) -> tuple[float, st
         if now[k] <= min(near, tolerance) and step.end > last_switch:
             if k and now[k] <= 1e-3 * now[0] and _matches(step.state, endemic[k - 1], now[0]):
                 return float(entered[k]), "endemic"
-            if not k and _stays_free(system, step):
-                return float(entered[k]), "disease-free"
+            if not k and step.end > 1.2 * asked:
+                if _stays_free(system, step):
+                    return float(entered[k]), "disease-free"
+                asked = step.end
         if count > _MOST_STEPS:
             raise KermackError(f"the course has not settled by t = {step.end:.4g}", "It may cycle.")
     raise KermackError("the course does not come within the tolerance of any equilibrium")

@@ -121,7 +121,7 @@ class States:
         return self.index(self.counts @ onward, self.block)
 
     @cached_property
-    def _log_arrangements(self) -> np.ndarray:
+    def log_arrangements(self) -> np.ndarray:
         return gammaln(self.members + 1)[self.block] - gammaln(self.counts + 1).sum(axis=1)
 
     def at_random(self, shares: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
@@ -129,7 +129,7 @@ class States:
 
         `given` holds the members by compartment who are known to be there.
         """
-        free, ways = self.counts, self._log_arrangements
+        free, ways = self.counts, self.log_arrangements
         if given is not None:
             free = np.maximum(free - given, 0)
             ways = gammaln(free.sum(axis=1) + 1) - gammaln(free + 1).sum(axis=1)

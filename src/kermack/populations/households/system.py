@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.errors import InputError
 from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.numerics.matrix import Matrix
@@ -17,7 +18,6 @@ from kermack.populations.households.rates import Rates, Transmission
 from kermack.populations.households.start import Start
 from kermack.populations.households.states import household_states
 from kermack.populations.returning import returned
-from kermack.system.branching import Branching
 from kermack.system.system import Finding, Formulas, Found, System
 
 
@@ -44,13 +44,18 @@ class HouseholdSystem(System):
         self._latest: tuple[float, Rates, np.ndarray] | None = None
         self._invasions: dict[float, invasion.Invasion] = {}
         self._coverage: dict[float, float | None] = {}
-        self.rates(0.0)
+        self._equilibria: dict[float, Found] = {}
+        self.rates(0.0)  # refuses a negative one
 
     def _at(self, t: float) -> tuple[float, Rates, np.ndarray]:
         latest = self._latest
         if latest is None or (latest[0] != t and self.model.depends_on_time):
             rates = self.transmission.at(t)
-            latest = self._latest = t, rates, self.transmission.local(self.states, rates)
+            if latest and latest[1].is_same_at_home(rates):
+                local = latest[2]
+            else:
+                local = self.transmission.local(self.states, rates)
+            latest = self._latest = t, rates, local
         return latest
 
     def rates(self, t: float) -> Rates:
@@ -94,6 +99,16 @@ class HouseholdSystem(System):
         rates, other_rates = (self.edge_rates(t, exposure) for exposure in exposures)
         return closed_classes(self.states, rates).laws(rates, other_rates)
 
+    def disease_free(self, t: float, like: System | None = None) -> np.ndarray:
+        given = self.given_disease_free
+        if given is not None and not np.isclose(given.sum(), self.initial.sum(), 1e-9, 0):
+            raise InputError(
+                f"the disease-free state holds {self.totals(given).sum():.12g} people, and the "
+                f"initial state {self.start.people:.12g}",
+                "Give both the same total: the households keep their size.",
+            )
+        return super().disease_free(t, like)
+
     def new_infections(self, t: float, x: np.ndarray) -> Matrix:
         return self.next_generation(t, x).f
 
@@ -114,14 +129,15 @@ class HouseholdSystem(System):
         """1 for each edge that is an infection."""
         return 1.0 * self.rules.infects[self.states.move]
 
-    def _at_random(self, totals: np.ndarray) -> np.ndarray:
+    def at_random(self, totals: np.ndarray) -> np.ndarray:
+        """The state in which people with these totals share households at random."""
         return self.households[self.states.block] * self.states.at_random(totals / totals.sum())
 
     def without_cases(self) -> np.ndarray:
-        return self._at_random(returned(self.model, self.start.totals, recovered=False))
+        return self.at_random(returned(self.model, self.start.totals, recovered=False))
 
     def without_history(self) -> np.ndarray:
-        return self._at_random(returned(self.model, self.start.totals, recovered=True))
+        return self.at_random(returned(self.model, self.start.totals, recovered=True))
 
     def from_shares(self, shares: Mapping[int, Sequence[float]]) -> np.ndarray:
         """The state with these shares of 0, 1, ... new cases in the households of each size."""
@@ -178,7 +194,9 @@ class HouseholdSystem(System):
     def equilibria(self, t: float) -> Found:
         from kermack.populations.households.equilibria import all_equilibria
 
-        return all_equilibria(self, t)
+        if t not in self._equilibria:
+            self._equilibria[t] = all_equilibria(self, t)
+        return self._equilibria[t]
 
     def formulas(self, t: float) -> Formulas:
         from kermack.populations.households.formulas import reproduction_formula
@@ -197,8 +215,10 @@ class HouseholdSystem(System):
 
         return attack_rate_limit(self)
 
-    def branching(self, t: float) -> Branching:
-        return invasion.branching(self, t)
+    def outbreak_probability(self, t: float) -> float:
+        from kermack.populations.households.branching import outbreak_probability
+
+        return outbreak_probability(self, t)
 
     def findings(self, t: float) -> list[Finding]:
         from kermack.populations.households.findings import findings

@@ -124,7 +124,7 @@ def test_the_threshold_lies_on_the_curve_of_r0():
 def test_a_population_without_r0_shows_its_growth_rate():
     ax = km.threshold(scenes.analysis("network")._scenario, "beta").plot()
     crossing = line(ax, "threshold")[0, 0]
-    assert ax.get_ylabel() == "Growth rate"
+    assert ax.get_ylabel() == "growth rate"
     assert np.interp(crossing, *ax.lines[1].get_xydata().T) == pytest.approx(0, abs=1e-7)
 
 

@@ -51,7 +51,7 @@ def panels(
             for name, point in list(endemic.items())[::-1][:4]
         }
         caption = f"The share of people infected in each {system.place_kind} at equilibrium."
-        draw = partial(places.profile, system=system, series=shares, quantity="Share infected")
+        draw = partial(places.profile, system=system, series=shares, quantity="share infected")
         found.append(
             Panel("prevalence", f"Endemic prevalence by {system.place_kind}", caption, draw)
         )
@@ -77,9 +77,9 @@ def _spectrum(result: Equilibria, ax: Axes) -> None:
         ax.plot(values.real, values.imag, linestyle="none", label=label, **look)  # type: ignore[arg-type]
     sizes = np.abs(np.concatenate([point.eigenvalues[:200].real for point in points]))
     sizes = sizes[sizes > 0]
-    ax.set(xlabel="Real part", ylabel="Imaginary part")
+    ax.set(xlabel="real part", ylabel="imaginary part")
     if len(sizes) and sizes.max() > 100 * sizes.min():  # slow modes would sit on the line
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
         ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
-        ax.set_xlabel("Real part, on a logarithmic scale either side of 0")
+        ax.set_xlabel("real part, on a logarithmic scale either side of 0")
     style.legend_below(ax)

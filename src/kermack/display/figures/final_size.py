@@ -35,7 +35,7 @@ def panels(result: FinalSize, course: Callable[[], Trajectory]) -> list[Panel]:
     if result.by_place and places.has_places(system):
         caption = f"The share of people ever infected in each {system.place_kind}."
         shares = {"": list(result.by_place.values())}
-        draw = partial(places.profile, system=system, series=shares, quantity="Share ever infected")
+        draw = partial(places.profile, system=system, series=shares, quantity="share ever infected")
         found.append(Panel("attack_rates", f"Final size by {system.place_kind}", caption, draw))
     return found
 
@@ -55,7 +55,7 @@ def _cumulative(result: FinalSize, course: Callable[[], Trajectory], ax: Axes) -
     look = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
     label = f"{percent(result.attack_rate)} in the end"
     ax.annotate(label, (0, result.attack_rate), (6, 4), **look)  # type: ignore[arg-type]
-    ax.set(xlabel="Time", ylabel="Share infected so far", xlim=(0, time[-1]))
+    ax.set(xlabel="time", ylabel="share infected so far", xlim=(0, time[-1]))
     ax.set_ylim(0, 1.12 * result.attack_rate or 1)
     ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(1, ax.get_ylim()[1])])
     style.as_percent(ax.yaxis)

@@ -26,7 +26,7 @@ def moments(ax: Axes, time: np.ndarray, observables: Mapping[str, np.ndarray]) -
         if key.endswith("_variance"):
             values, label = np.sqrt(np.maximum(values, 0)), "its standard deviation"
         ax.plot(time, values, color=style.COLOURS[k], linestyle=style.DASHES[k % 4], label=label)
-    ax.set(xlabel="Time", ylabel="Multiplier", xlim=(time[0], None), ylim=(0, None))
+    ax.set(xlabel="time", ylabel="multiplier", xlim=(time[0], None), ylim=(0, None))
     style.legend_below(ax)
 
 
@@ -53,7 +53,7 @@ def panels(details: Mapping[str, Any], attack_rate: float | None) -> list[Panel]
 def _transmission(ax: Axes, curve: Mapping[str, Any]) -> None:
     ax.plot(curve["susceptible"], curve["effective"], color=style.RED, label="this population")
     ax.plot([0, 1], [0, 1], color=style.GREY, linestyle="--", linewidth=1, label="all alike")
-    ax.set(xlabel="Share still susceptible", ylabel="Transmission, relative to the start")
+    ax.set(xlabel="share still susceptible", ylabel="transmission, relative to the start")
     ax.set(xlim=(0, 1), ylim=(0, None))
     style.as_percent(ax.xaxis)
     ax.legend(loc="upper left")
@@ -65,7 +65,7 @@ def _by_variance(ax: Axes, curves: Mapping[str, Any], here: tuple[float, float] 
         ax.plot(curves["variance"], np.array(shares, float), label=style.text(family), **look)  # type: ignore[arg-type]
     if here:
         ax.plot(*here, "o", color=style.INK, label="this population", clip_on=False, zorder=5)
-    ax.set(xlabel="Variance of susceptibility", ylabel="Share ever infected")
+    ax.set(xlabel="variance of susceptibility", ylabel="share ever infected")
     ax.set(xlim=(0, None), ylim=(0, None))
     style.as_percent(ax.yaxis)
     style.legend_below(ax, columns=3)

@@ -23,7 +23,7 @@ def distribution(ax: Axes, by_size: Mapping[Any, Sequence[float]], counted: str)
         bars = ax.bar(range(len(shares)), shares, color=style.RED)
         if len(shares) <= 9:
             ax.bar_label(bars, [_percent(share) for share in shares], fontsize="small", padding=2)
-        ax.set(xlabel=f"Members {counted}, of {sizes[0]}", ylabel="Share of households")
+        ax.set(xlabel=f"members {counted}, of {sizes[0]}", ylabel="share of households")
         ax.locator_params(axis="x", integer=True)
         style.as_percent(ax.yaxis)
         return
@@ -31,10 +31,10 @@ def distribution(ax: Axes, by_size: Mapping[Any, Sequence[float]], counted: str)
     for row, size in zip(table, sizes, strict=True):
         row[: len(by_size[size])] = by_size[size]
     image = ax.imshow(table, cmap=style.SEQUENTIAL, vmin=0, origin="lower", aspect="auto")
-    style.colour_bar(ax, image, "Share of households of that size", shares=True)
+    style.colour_bar(ax, image, "share of households of that size", shares=True)
     ticks = range(0, len(sizes), -(-len(sizes) // 12))
     ax.set_yticks(ticks, [str(sizes[k]) for k in ticks])
-    ax.set(xlabel=f"Members {counted}", ylabel="Size of household")
+    ax.set(xlabel=f"members {counted}", ylabel="size of household")
     ax.locator_params(axis="x", integer=True)
     for (i, j), share in np.ndenumerate(table if table.shape[1] <= 10 else table[:0]):
         if np.isfinite(share):
@@ -62,7 +62,7 @@ def over_time(ax: Axes, time: np.ndarray, shares: Mapping[int, np.ndarray]) -> N
     tones = colormaps[style.SEQUENTIAL](np.linspace(0, 0.85, len(curves)))
     for k, (label, values) in enumerate(curves.items()):
         ax.plot(time, values, color=tones[k], linestyle=style.DASHES[k % 2], label=label)
-    ax.set(xlabel="Time", ylabel="Share of households", xlim=(time[0], None), ylim=(0, None))
+    ax.set(xlabel="time", ylabel="share of households", xlim=(time[0], None), ylim=(0, None))
     style.as_percent(ax.yaxis)
     style.legend(ax, title="Infected", title_fontsize="small")
 

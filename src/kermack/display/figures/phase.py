@@ -158,7 +158,7 @@ def _projection(system: System, known: dict[str, _Axis]) -> list[_Axis]:
         return _Axis(name, lambda x: float(system.totals(x)[rows].sum()), None)
 
     if len(hosts) == 2:
-        return [total(group, f"Infected, from {group[0]}") for group in hosts]
+        return [total(group, f"infected, from {group[0]}") for group in hosts]
     if not roles.infected or len(system.compartments) < 2:
         raise NotApplicable(
             "there are no two quantities to plot", "Name them with plane=(..., ...)."
@@ -170,13 +170,13 @@ def _projection(system: System, known: dict[str, _Axis]) -> list[_Axis]:
     if not pools:
         return [known[name] for name in system.compartments[:2]]
     cases = hosts[0] if len(hosts) == 1 else roles.infected
-    return [total(pools, "All susceptible"), total(cases, "All infected")]
+    return [total(pools, "all susceptible"), total(cases, "all infected")]
 
 
 def _change(system: System) -> _Axis:
     rows = system.infected_compartments
     return _Axis(
-        f"Change in {style.shortened(system.model.roles.infected[0], 20)} per unit time",
+        f"change in {style.shortened(system.model.roles.infected[0], 20)} per unit time",
         lambda x: float(system.totals_change(0.0, x)[rows].sum()),
         None,
     )
@@ -289,7 +289,7 @@ def _line(
     for k in range(15, 300, 30):
         if rates[k] and np.all(np.abs(spots[:, 0] - values[k]) > 0.03 * end):
             ax.plot(values[k], 0, ">" if rates[k] > 0 else "<", color=style.GREY, markersize=5)
-    ax.set(xlim=(0, end), xlabel=axis.label, ylabel=f"Change in {axis.label} per unit time")
+    ax.set(xlim=(0, end), xlabel=axis.label, ylabel=f"change in {axis.label} per unit time")
     style.title(ax, "Phase line")
     return []
 

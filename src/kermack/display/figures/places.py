@@ -69,12 +69,12 @@ def heat_map(ax: Axes, system: System, time: np.ndarray, states: np.ndarray) -> 
     ranks = np.linspace(0, count - 1, len(rows))
     look = {"shading": "nearest", "rasterized": True, "vmin": 0, "cmap": style.SEQUENTIAL}
     mesh = ax.pcolormesh(time[kept], ranks, shares[rows], **look)  # type: ignore[arg-type]
-    style.colour_bar(ax, mesh, "Share infected", shares=True)
-    ax.set(xlabel="Time", ylabel=kind.capitalize())
+    style.colour_bar(ax, mesh, "share infected", shares=True)
+    ax.set(xlabel="time", ylabel=kind)
     ticks = _ticks(count)
     ax.set_yticks(ticks, _names(system, order[ticks]), fontsize="small")
     if ranked:
-        ax.set_ylabel(f"{kind.capitalize()}: {count:,}, in the order of their peaks")
+        ax.set_ylabel(f"{kind}: {count:,}, in the order of their peaks")
     if degrees is None:
         ax.invert_yaxis()
 
@@ -91,7 +91,7 @@ def profile(ax: Axes, system: System, series: Mapping[str, Any], quantity: str) 
             middles = np.arange(count) + (k + 0.5) * thick - 0.4
             ax.barh(middles, shares, thick, color=colours[k % 4], label=label)
         ax.set_yticks(range(count), _names(system, np.arange(count)), fontsize="small")
-        ax.set(xlabel=quantity, ylabel=kind.capitalize(), ylim=(count - 0.5, -0.5))
+        ax.set(xlabel=quantity, ylabel=kind, ylim=(count - 0.5, -0.5))
         style.as_percent(ax.xaxis)
     else:
         ranked = _is_ranked(system)
@@ -101,7 +101,7 @@ def profile(ax: Axes, system: System, series: Mapping[str, Any], quantity: str) 
             look = {"marker": "osD^"[k % 4] if count <= 60 else "", "markersize": 3.5}
             ax.plot(across, shares[order], color=colours[k % 4], label=label, **look)  # type: ignore[arg-type]
         top = np.nan_to_num([*values.values()]).max()
-        ax.set(xlabel=kind.capitalize() + ", by rank" * ranked, ylabel=quantity)
+        ax.set(xlabel=kind + ", by rank" * ranked, ylabel=quantity)
         ax.set_ylim(0, 1.08 * top or None)
         style.as_percent(ax.yaxis)
         if ranked:
@@ -133,7 +133,7 @@ def panels(details: Mapping[str, Any], system: System) -> list[Panel]:
     if has_places(system) and (chances := details.get("outbreak_probability_by_place")):
         series = {f"one case in {style.text(name)}": v for name, v in list(chances.items())[:4]}
         caption = f"The chance that one case in each {kind} starts a major outbreak."
-        draw = partial(profile, system=system, series=series, quantity="Chance")
+        draw = partial(profile, system=system, series=series, quantity="chance")
         found.append(Panel("chances", f"Outbreak probability by {kind}", caption, draw, False))
     links = [link for link in details.get("migration_links") or () if link["elasticity"]]
     if links:

@@ -53,7 +53,7 @@ def _bars(result: Reproduction, ax: Axes) -> None:
     style.signed_bars(ax, names, [known[name] for name in names])
     ax.set_xlabel(f"% change in {symbol(result.kind)} for 1% more")
     if len(names) < len(known):
-        ax.set_ylabel(f"The {len(names)} largest of {len(known)}")
+        ax.set_ylabel(f"the {len(names)} largest of {len(known)}")
 
 
 def _early_cases(result: Reproduction, ax: Axes) -> None:
@@ -67,7 +67,7 @@ def _early_cases(result: Reproduction, ax: Axes) -> None:
         new = np.zeros(system.size)
         new[system.infected] = matrices.right
         cases = system.by_place(new)[system.infected_compartments].sum(axis=0)
-    places.profile(ax, system, {"": cases / cases.sum()}, "Share of new cases")
+    places.profile(ax, system, {"": cases / cases.sum()}, "share of new cases")
 
 
 def _entries(result: Reproduction) -> np.ndarray:
@@ -77,5 +77,5 @@ def _entries(result: Reproduction) -> np.ndarray:
 
 def _matrix(result: Reproduction, ax: Axes) -> None:
     table, starts, states = result.K, _entries(result), result.states
-    places.matrix(ax, table[np.ix_(starts, starts)], [states[k] for k in starts], "New infections")
-    ax.set(xlabel="Caused by one in", ylabel="New infections in")
+    places.matrix(ax, table[np.ix_(starts, starts)], [states[k] for k in starts], "new infections")
+    ax.set(xlabel="caused by one in", ylabel="new infections in")

@@ -42,8 +42,8 @@ def draw(result: Threshold, ax: Axes | None = None) -> Axes:
     ax.plot(result.current, now, marker="o", label=f"now: {number(result.current)}", **dot)  # type: ignore[arg-type]
     name = style.text(result.parameter)
     varies = np.ndim(result._scenario.parameters[result.parameter]) > 0
-    ax.set_xlabel(f"Factor on {name}" if varies else name)
-    ax.set_ylabel(symbol(system.r0_kind) if by_r0 else "Growth rate")
+    ax.set_xlabel(f"factor on {name}" if varies else name)
+    ax.set_ylabel(symbol(system.r0_kind) if by_r0 else "growth rate")
     ax.margins(x=0)
     if by_r0:  # R0 soars as a rate of recovery nears zero
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(now, 1.0)))

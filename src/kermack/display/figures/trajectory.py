@@ -116,8 +116,8 @@ def _curves(ax: Axes, result: Trajectory, names: Sequence[str], log: bool, cut: 
     if len(largest) < len(names):
         ax.plot([], [], color=style.PALE, label=f"{len(names) - len(largest):,} smaller ones")
     people = sum(result[name][0] for name in model.compartments)
-    unit = "Number" if people > 1.001 else "Share of the population" if people > 0.999 else "Value"
-    ax.set(xlabel="Time", ylabel=unit if set(names) <= set(model.compartments) else "Value")
+    unit = "number" if people > 1.001 else "share of the population" if people > 0.999 else "value"
+    ax.set(xlabel="time", ylabel=unit if set(names) <= set(model.compartments) else "value")
     ax.margins(x=0)
     top = max(_top(result, name) for name in names)
     if log and top:
@@ -146,7 +146,7 @@ def _along(ax: Axes, result: Trajectory) -> None:
     ax.axhline(1, color=style.GREY, linestyle="--", linewidth=0.9)
     ax.plot(result.time[kept], values, color=style.INK, marker="o" if len(kept) == 1 else "")
     household = result._systems[0].r0_kind == "household"
-    ax.set(xlabel="Time", ylabel="Effective R*" if household else "Effective R")
+    ax.set(xlabel="time", ylabel="effective R*" if household else "effective R")
     ax.margins(x=0)
     if np.nanmax(values) > 1.5 or np.nanmin(values) < 0.5:
         ax.set_ylim(0, None)

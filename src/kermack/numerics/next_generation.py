@@ -36,11 +36,24 @@ class NextGeneration:
         if self.f.is_small:
             return leading_pair(self.k)
 
+        # K is zero in the rows of states that no new infection enters, so leave those out.
+        entered = np.flatnonzero(abs(self.f) @ np.ones(self.size))
+        entered = entered if len(entered) > 30 else np.arange(self.size)
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            whole = np.zeros(self.size)
+            whole[entered] = x
+            return whole
+
         def resolvent(shift: float) -> Any:
             solve = (self.v * shift - self.f).solver()
-            return lambda x: self.v @ solve(x)
+            return lambda x: (self.v @ solve(padded(x)))[entered]
 
-        return leading_pair(self.k, resolvent)
+        def k(x: np.ndarray) -> np.ndarray:
+            return (self.f @ self.stay(padded(x)))[entered]
+
+        value, vector = leading_pair(LinearOperator((len(entered),) * 2, k, dtype=float), resolvent)
+        return value, padded(vector)
 
     @cached_property
     def radius(self) -> float:

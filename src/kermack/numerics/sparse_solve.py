@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 Solve = Callable[[np.ndarray], np.ndarray]
 
 _ALWAYS_FACTORED = 700  # rows
+_SMALL_BLOCK = 12  # rows
 _THIN = 32  # a coupling of at most this rank costs GMRES as many steps
 _ROUGH = 1e-6  # a tolerance from here up marks a step that its caller can shorten or give up
 _QUICK_FILL = 2e7
@@ -27,6 +28,8 @@ _MOST_FILL = 2e8  # entries; beyond this, LU is not even the last resort
 
 def sparse_solver(matrix: Matrix, tolerance: float, sizes: np.ndarray | None) -> Solve:
     rank = 0 if matrix.left is None else matrix.left.shape[1]
+    if not rank and (solve := _by_small_blocks(matrix.direct, matrix.owners)) is not None:
+        return solve
     rows = matrix.shape[0] + rank
     thin = 0 < rank <= _THIN
     if rows <= _ALWAYS_FACTORED or (not thin and _stays_sparse(matrix)):
@@ -55,6 +58,27 @@ def _factored(array: Any) -> Solve:
         return splu(sparse.csc_array(array)).solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from None
+
+
+def _by_small_blocks(array: Any, owners: np.ndarray | None) -> Solve | None:
+    """If no entry joins two owners, the inverse is as sparse, and far quicker to apply than LU."""
+    if owners is None:
+        return None
+    entries, counts = sparse.coo_array(array), np.bincount(owners)
+    order = int(counts.max())
+    if order > _SMALL_BLOCK or np.any(owners[entries.row] != owners[entries.col]):
+        return None
+    by_owner = np.argsort(owners, kind="stable")
+    within = np.empty(len(owners), dtype=int)
+    within[by_owner] = np.arange(len(owners)) - np.repeat(np.cumsum(counts) - counts, counts)
+    members = np.full((len(counts), order), -1)
+    members[owners, within] = np.arange(len(owners))
+    blocks = np.eye(order) * (members < 0)[:, None, :]  # smaller blocks are padded
+    np.add.at(blocks, (owners[entries.row], within[entries.row], within[entries.col]), entries.data)
+    inverses = np.linalg.inv(blocks)
+    block, row, column = np.nonzero(inverses * (members >= 0)[:, None, :])
+    ends = (members[block, row], members[block, column])
+    return sparse.csr_array((inverses[block, row, column], ends), array.shape).__matmul__
 
 
 def _band_widths(array: Any) -> np.ndarray:
@@ -104,7 +128,7 @@ class _Iterative:
                 (entries.data[own], (entries.row[own], entries.col[own])), part.shape
             )
         try:
-            return _factored(part)
+            return _by_small_blocks(part, matrix.owners) or _factored(part)
         except np.linalg.LinAlgError:
             nudge = 1e-6 * np.abs(part.data).max(initial=1e-300)
             sign = np.where(part.diagonal() > 0, 1.0, -1.0)

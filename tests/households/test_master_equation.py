@@ -212,3 +212,8 @@ def test_a_scenario_pickles():
     scenario = town(SEIRS)
     expected = km.r0(scenario).value
     assert km.r0(pickle.loads(pickle.dumps(scenario))).value == expected
+
+
+def test_cases_that_fall_below_the_smallest_number_are_not_taken_for_the_end():
+    scenario = town(SIRS, 1, parameters={"alpha": 1, "omega": 1e-6})
+    assert km.solve(scenario, 1).details["settling"]["kind"] != "disease-free"

@@ -68,7 +68,10 @@ def _settling_time(system: HouseholdSystem, tolerance: float) -> tuple[float, st
                 asked = step.end
         if count > _MOST_STEPS:
             raise KermackError(f"the course has not settled by t = {step.end:.4g}", "It may cycle.")
-    raise KermackError("the course does not come within the tolerance of any equilibrium")
+    raise KermackError(
+        "the course does not come within the tolerance of any stable equilibrium",
+        "Cases may fall too low between waves to be followed.",
+    )
 
 
 def _crossing(excess: Callable[..., float], step: Step) -> float:
@@ -88,7 +91,7 @@ def _matches(x: np.ndarray, limit: np.ndarray, prevalence: float) -> bool:
 def _stays_free(system: HouseholdSystem, step: Step) -> bool:
     """Whether few cases mean the end, and not the start or a trough between waves."""
     x = np.maximum(step.state, 0.0)
-    if not x[system.infected].any():
+    if not system.initial[system.infected].any() and not x[system.infected].any():
         return not system.rhs(step.end, x)[system.infected].any()
     pools = [x]
     if not has_lasting_immunity(system):

@@ -64,6 +64,11 @@ def test_infection_persists_around_the_hub_of_the_example():
     assert "Trust none" in repr(check)
 
 
+def test_an_infection_that_can_stay_needs_an_end_time():
+    with pytest.raises(NotApplicable, match="--until"):
+        km.check_closures(km.load("hub"))
+
+
 def test_fractions_and_counts_give_the_same_check():
     counts, fractions = (
         km.check_closures(regular(SIS, cases), 3, runs=4, seed=1).to_pandas()

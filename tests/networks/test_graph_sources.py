@@ -121,6 +121,18 @@ def test_names_stay_as_written(read):
         read_graph([("Ann", "Bob")]).positions(["Bobb"])
 
 
+def test_names_that_look_alike_are_pointed_out(read):
+    assert "'Bo' and 'bo.'" in read("from,to\nAnn,Bo\nbo.,Cy\n").notes[0]
+
+
+def test_the_edge_view_of_networkx():
+    assert edges_of(read_graph(nx.path_graph(5).edges)) == edges_of(nx.path_graph(5))
+
+
+def test_two_edges_are_not_a_matrix():
+    assert read_graph(np.array([[0, 1], [2, 0]])).size == 3
+
+
 def test_matrices(read):
     original = nx.karate_club_graph()
     matrix = nx.to_scipy_sparse_array(original)

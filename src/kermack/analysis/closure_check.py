@@ -120,11 +120,16 @@ def check_closures(
 ) -> ClosureCheck:
     """Solve every closure that fits, or those named, beside exact runs on the same network.
 
-    Without `until` the runs go on until infection dies out.
+    `until` may be left out where nobody is infected twice: the epidemic is followed to its end.
     """
     scenario = as_scenario(subject)
     variants = _variants(scenario, closures)
     scenario.model.roles.require_transmission(scenario.model)
+    if until is None and not scenario.model.cohort.compartments:
+        raise NotApplicable(
+            "people can be infected again, so the closures have to be compared up to a set time",
+            "Give an end time with --until.",
+        )
     runs, seed = whole(runs, "runs", 2, 10**7), checked_seed(seed)
     options = {"runs": runs, "seed": seed, "workers": workers, "progress": progress}
 
@@ -261,6 +266,8 @@ def _closed(scenario: Scenario, time: np.ndarray, exact: Simulated) -> Closed:
     else:
         end = final_size(scenario)
         peak = max(end.peak.size / everyone if end.peak else 0.0, float(infected.max()))
+        if end.peak and set(end.peak.of) != set(model.roles.infected):
+            peak = np.nan  # it is of other compartments than the runs' peak
         values = {"attack_rate": end.attack_rate, "peak": peak}
     errors = {name: value - exact.values[name] for name, value in values.items()}
     gap = float(np.abs(infected - exact.infected).max())

@@ -21,7 +21,7 @@ _MOST_NAMES_TO_SEARCH = 20_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph:
-    """A simple graph: no self-loops and no repeated pairs.
+    """A graph without self-loops or repeated pairs, from `read_graph` or `random_graph`.
 
     Node `i` can infect `neighbours[starts[i]:starts[i + 1]]`, which ascend. An undirected edge
     is stored both ways. `weights`, all positive, lie beside `neighbours`. Without `labels` the
@@ -63,7 +63,7 @@ class Graph:
 
         weights = np.ones(len(self.neighbours)) if self.weights is None else self.weights
         starts = self.starts.astype(np.int32) if self.starts[-1] <= MAX_NODES else self.starts
-        return csr_array((weights, self.neighbours, starts), shape=(self.size, self.size))
+        return csr_array((weights, self.neighbours, starts), shape=(self.size,) * 2, copy=True)
 
     def positions(self, names: Iterable[Any], place: Place | None = None) -> np.ndarray:
         """Where the named nodes are. A name matches as text, so that 7 and "7" are one node."""

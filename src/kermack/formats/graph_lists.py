@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, Place
+from kermack.errors import InputError, Place, listing
 from kermack.formats.graph import BOTH_WAYS, Graph, check_weights
 from kermack.formats.graph_choices import Choices, as_labels
 from kermack.formats.reference import FileReference
@@ -36,7 +37,7 @@ def read_edge_list(reference: FileReference, choices: Choices) -> Graph:
 
     notes = _checked_columns(table, choices)[1]
     if links.weights is not None:
-        for row in np.flatnonzero(links.weights < 0):
+        for row in np.flatnonzero(links.weights < 0).tolist():
             remedy = "A weight multiplies a rate, so it must be 0 or more."
             raise InputError("a weight is negative", remedy, table.where(row))
     sources, targets = links.sources, links.targets
@@ -178,6 +179,8 @@ def _from_names(
     if labels.dtype != object:
         order = np.argsort(labels)
         codes, labels = np.argsort(order)[codes], labels[order]
+    else:
+        notes = [*notes, *_look_alikes(labels)]
     return choices.build(
         codes[::2],
         codes[1::2],
@@ -188,3 +191,14 @@ def _from_names(
         notes=notes,
         place=place,
     )
+
+
+def _look_alikes(names: np.ndarray) -> list[str]:
+    """A slip of the keyboard splits one person in two."""
+    first: dict[str, Any] = {}
+    pairs = []
+    for name in names.tolist():
+        plain = unicodedata.normalize("NFKC", str(name)).casefold().strip(" .")
+        if first.setdefault(plain, name) is not name:
+            pairs.append(f"'{first[plain]}' and '{name}'")
+    return [f"These names look alike but are different nodes: {listing(pairs, 3)}."] * bool(pairs)

@@ -56,7 +56,9 @@ def _is_matrix(rows: np.ndarray, is_array: bool) -> bool:
         for cell in (rows.flat if rows.dtype == object else rows[0])
     ):
         return False
-    return len(rows) > 3 or (not rows.diagonal().any() and (is_array or len(rows) == 3))
+    if len(rows) == 2 and not (is_array and (rows.max() <= 1 or rows[0, 1] == rows[1, 0])):
+        return False
+    return len(rows) > 3 or not rows.diagonal().any()
 
 
 def _from_networkx(graph: Any, choices: Choices) -> Graph:

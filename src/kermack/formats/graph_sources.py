@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 from kermack.errors import InputError, Place
@@ -39,7 +39,7 @@ def read_graph(
     a pair by how often it is listed. `id` is the node attribute to take names from.
     """
     options = (source, target, weight, directed, repeats, id)
-    return as_graph(edges, **dict(zip(KEYS, options, strict=True)))
+    return as_graph(edges, None, **dict(zip(KEYS, options, strict=True)))
 
 
 def as_graph(given: Any, place: Place | None = None, **options: Any) -> Graph:
@@ -50,6 +50,8 @@ def as_graph(given: Any, place: Place | None = None, **options: Any) -> Graph:
             cause = f"'{next(iter(options))}' does not apply to a graph that is already read"
             raise InputError(cause, "Pass it to kermack.read_graph.", place)
         return given
+    if isinstance(given, Set):  # NetworkX's graph.edges, which is also a mapping
+        given = list(given)
     reference = as_reference(given)
     if reference is None:
         return from_object(given, Choices(**options, place=place))

@@ -61,7 +61,7 @@ class _Reader:
                     f"this XML file holds <{name}>, not a graph", "Give a GraphML or GEXF file."
                 )
         elif name in ("node", "edge"):
-            own = {key: tag[key] for key in ("label", "weight") if key in tag}
+            own: dict[str, Any] = {key: tag[key] for key in ("label", "weight") if key in tag}
             self.open.append(_Item(name, tag, self.parser.CurrentLineNumber, own))
             self.timed |= "start" in tag or "end" in tag
         elif name == "attvalue" and self.open:

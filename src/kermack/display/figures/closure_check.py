@@ -48,8 +48,9 @@ def _values(result: ClosureCheck, ax: Axes, colours: dict[str, str]) -> None:
     truth = result.simulation.values[result.measure]
     values = [closed.values[result.measure] for closed in result.closures.values()]
     rows, tones = np.arange(len(values)), list(colours.values())
-    ax.axvspan(truth - result.resolution, truth + result.resolution, color=style.PALE, linewidth=0)
-    ax.axvline(truth, color=style.INK, linewidth=1.2)
+    ax.axvline(truth, color=style.INK, linewidth=1.2, label="exact")
+    band = (truth - result.resolution, truth + result.resolution)
+    ax.axvspan(*band, color=style.PALE, linewidth=0, label="two standard errors")
     ax.hlines(rows, truth, values, colors=tones)
     ax.scatter(values, rows, color=tones, zorder=3)
     ax.set_yticks(rows, list(result.closures))
@@ -57,3 +58,4 @@ def _values(result: ClosureCheck, ax: Axes, colours: dict[str, str]) -> None:
     ax.locator_params(axis="x", nbins=5)
     style.as_percent(ax.xaxis)
     style.title(ax, "Distance from the exact value")
+    style.legend_below(ax)

@@ -13,9 +13,10 @@ def describe(result: ClosureCheck) -> str:
         f"Closures beside {result.runs:,} exact runs on {result.nodes:,} nodes, up to t = "
         f"{words.number(result.time[-1])} (seed {result.seed})."
     )
+    infected = " + ".join(result._scenario.model.roles.infected)
     key = (
         "Values are shares of the nodes, and errors are relative to the exact value. The gap is "
-        "the widest between the curves of the infected, as a share of the nodes."
+        f"the widest between the curves of the infected ({infected}), as a share of the nodes."
     )
     if result.measure == "level":
         key += " Late prevalence is the mean over the last quarter of the time."

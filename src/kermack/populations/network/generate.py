@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import secrets
 from typing import Any
 
@@ -27,7 +26,7 @@ def random_graph(degrees: Any, size: int | None = None, *, seed: int | None = No
     else:
         distribution = read_degrees(degrees).evaluated(Values(), None)
     nodes: Any = distribution.nodes if size is None else size
-    if not (isinstance(nodes, numbers.Real) and nodes >= 2 and nodes % 1 == 0):
+    if not (isinstance(nodes, int | float | np.integer) and nodes >= 2 and nodes % 1 == 0):
         raise InputError(f"the size {size} is not a number of nodes", "Give a whole number from 2.")
     if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**64):
         raise InputError(f"the seed {seed} is not a whole number from 0", "Give one below 2^64.")

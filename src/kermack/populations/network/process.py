@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class NetworkProcess(Process):
         self._moves = _moves(self.model, rules, self._contacts.bands)
 
     def extras(self) -> dict[str, Extra]:
-        names = range(len(self._contacts.bands)) if self._labels is None else self._labels
+        names: Any = range(len(self._contacts.bands)) if self._labels is None else self._labels
         return {"risk": Extra({"node": names}, dtype=np.uint8, spread=False)}
 
     def run(
@@ -213,7 +213,8 @@ def _band_widths(needed: np.ndarray) -> np.ndarray:
     """Ascending widths that cover the `needed` ones with the least ratio within a band."""
     ratio = 1.0
     while True:
-        widths, top = [], len(needed) - 1
+        widths: list[int] = []
+        top = len(needed) - 1
         while top >= 0 and len(widths) < BANDS:
             widths.append(needed[top])
             top = int(np.searchsorted(needed, needed[top] / ratio)) - 1

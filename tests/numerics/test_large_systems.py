@@ -70,3 +70,15 @@ def test_a_large_stiff_system_is_solved():
     scenario = km.Scenario(model, km.Patches(migration=1e5 * (rates + rates.T)), initial=initial)
     expected = km.solve(km.Scenario(model, initial=initial), 10)["I"]
     assert km.solve(scenario.with_initial(I={"1": 10}), 10)["I"] == pytest.approx(expected, 1e-3)
+
+
+def test_the_edge_of_a_crowd_of_slow_modes_is_found():
+    count = 1_600
+    slow = -4e-5 * (1 + np.linspace(0, 1, count) ** 2)
+    fast = -np.random.default_rng(0).uniform(0.1, 1, count)
+    # Rotations couple all states and leave the eigenvalues as they are.
+    turn = sparse.block_diag([[[0.8, -0.6], [0.6, 0.8]]] * count, format="csr")
+    shifted = np.roll(np.arange(2 * count), 1)
+    mixed = turn @ turn[shifted][:, shifted]
+    matrix = mixed @ sparse.diags_array(np.column_stack([slow, fast]).ravel()) @ mixed.T
+    assert spectrum.eigenvalues(Matrix(matrix))[0] == pytest.approx(-4e-5, rel=1e-3)

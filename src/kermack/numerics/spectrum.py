@@ -17,6 +17,7 @@ Resolvent = Callable[[float], Callable[[np.ndarray], np.ndarray]]
 
 _ALL_EIGENVALUES_UP_TO = 1_000
 _ALL_AS_LAST_RESORT_UP_TO = 3_000
+_LOOSE = 1e-3  # thousands of nearly equal eigenvalues cannot be told apart more finely
 
 
 def eigenvalues(matrix: Matrix) -> np.ndarray:
@@ -73,14 +74,18 @@ def _rightmost(matrix: Matrix) -> np.ndarray:
     # around zero, so look for those nearest to a point just right of it.
     shift = 1e-3 * float(np.median(np.abs(matrix.diagonal()))) or 1e-6
     with suppress(ArpackError, np.linalg.LinAlgError):
-        for _ in range(6):
+        for _ in range(8):
             solve = matrix.plus_identity(-shift).solver(tolerance=1e-8)
             inverse = LinearOperator(matrix.shape, solve, dtype=float)
-            values = shift + 1 / eigs(inverse, k=1, ncv=12, tol=1e-6, maxiter=40, **options)
-            if values.real.max() < shift:
-                further = [z for z in apart if z.real > values.real.max() + 1e-8 * scale]
-                return _with_conjugates(np.r_[values, further], scale)
-            shift = 2 * values.real.max()
+            (value,) = shift + 1 / eigs(inverse, k=1, ncv=12, tol=_LOOSE, maxiter=20, **options)
+            gap = abs(value - shift)
+            if value.real >= shift:
+                shift = value.real + gap
+            elif gap > max(abs(value.real) / 2, 2 * abs(value.imag), 1e-9 * scale):
+                shift = value.real + gap / 20  # a nearer shift spreads the crowd out
+            else:
+                further = [z for z in apart if z.real > value.real + 2 * _LOOSE * gap]
+                return _with_conjugates(np.r_[value, further], scale)
     raise _no_convergence()
 
 

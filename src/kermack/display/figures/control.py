@@ -33,7 +33,7 @@ def _changes(result: Control, ax: Axes) -> None:
         ax.plot([0, 1], [row, row], color=style.PALE, linewidth=6, zorder=1)
         ax.plot([before, after], [row, row], color=style.BLUE, zorder=2)
         ax.plot(before, row, "o", color=style.GREY, markersize=9, label=None if row else "now")
-        ax.plot(after, row, "o", color=style.BLUE, label=None if row else "then")
+        ax.plot(after, row, "o", color=style.BLUE, label=None if row else "after")
     labels = [
         f"{n}: {number(result.before[n], 3)} → {number(result.parameters[n], 3)}" for n in names
     ]
@@ -42,10 +42,9 @@ def _changes(result: Control, ax: Axes) -> None:
     if result.r0 is None:
         style.title(ax, f"Growth rate {number(result.growth_rate)}")
     else:
+        name = symbol(result).replace("R0", "R₀")
         missed = f", short of {number(result.target)}" if result.reached is False else ""
-        style.title(
-            ax, f"{symbol(result)} from {number(result.r0_before)} to {number(result.r0)}{missed}"
-        )
+        style.title(ax, f"{name} from {number(result.r0_before)} to {number(result.r0)}{missed}")
     style.legend(ax)
 
 
@@ -53,13 +52,13 @@ def _links(result: Control, ax: Axes) -> None:
     assert result._links is not None
     rows = [row for row in result._links.rows(_SHOWN) if row["elasticity"]]
     if not rows:
-        style.message(ax, "A small change in migration has no effect on R0.")
+        style.message(ax, "A small change in migration has no effect on R₀.")
         return
     effects = [row["elasticity"] for row in rows]
     ax.barh(range(len(rows)), effects, color=[style.RED if e > 0 else style.BLUE for e in effects])
     ax.axvline(0, color=style.INK, linewidth=0.8)
     _rows(ax, [f"{row['key']}: {row['source']} → {row['target']}" for row in rows])
-    ax.set_xlabel("% change in R0 for 1% more migration")
+    ax.set_xlabel("% change in R₀ for 1% more migration")
     style.title(ax, "Migration links")
 
 

@@ -70,7 +70,7 @@ def _changes(result: Control) -> str:
         rows.append([name, number(before, 6), number(after, 6), change, edge and f"its {edge}"])
     if not rows:
         return ""
-    table = words.table(["", "now", "then", "change", ""], rows)
+    table = words.table(["", "now", "after", "change", ""], rows)
     more = len(result.parameters) - len(rows)
     return table + f"\n  and {more:,} more, which --out saves" * (more > 0)
 

@@ -137,7 +137,7 @@ def _curves(ax: Axes, result: Trajectory, names: Sequence[str], log: bool, cut: 
 def _along(ax: Axes, result: Trajectory) -> None:
     """Each value is an eigenproblem, so a large system gets fewer."""
     size = len(result._systems[0].infected)
-    count = 801 if size <= 10 else 101 if size <= 100 else 41 if size <= 10_000 else 21
+    count = 401 if size <= 10 else 101 if size <= 100 else 41 if size <= 10_000 else 21
     kept = np.unique(np.linspace(0, len(result.time) - 1, count).round().astype(int))
     points = [(result._systems[k], result.time[k], np.maximum(result._states[k], 0)) for k in kept]
     values = np.array([effective(*point) for point in points], dtype=float)

@@ -21,7 +21,7 @@ V -> S : theta*V
 GAMMA, SIGMA, PHI, THETA = 1.0, 0.2, 0.1, 0.01
 START = [0.99, 0.01, 0.0]
 BETAS = np.linspace(1, 6, 200)
-# Long and tight enough for six digits at every value, and the fastest of solve_ivp's methods.
+# Long enough to settle at every value. LSODA takes long steps once a run has settled.
 UNTIL, TOLERANCES = 1e4, {"rtol": 1e-8, "atol": 1e-11}
 
 
@@ -37,8 +37,13 @@ def by_solve_ivp() -> list[float]:
     return [run.y[1, -1] for run in runs]
 
 
+def by_defaults() -> list[float]:
+    """A stable state draws a run in, so even a tolerance of 0.001 gives it."""
+    return [solve_ivp(change, (0, UNTIL), START, "LSODA", args=(b,)).y[1, -1] for b in BETAS]
+
+
 def by_odeint() -> list[float]:
-    options = {"tfirst": True, "mxstep": 100_000, **TOLERANCES}
+    options = {"tfirst": True, "mxstep": 100_000}
     return [odeint(change, START, [0, UNTIL], (beta,), **options)[-1, 1] for beta in BETAS]
 
 
@@ -60,26 +65,25 @@ def measure() -> Iterator[Row]:
     diagram = ours()
     assert [point.type for point in diagram.bifurcations] == ["fold", "transcritical"]
     endemic = diagram.branches[1]
-    pairs = zip(endemic.values, endemic["I"], strict=True)
+    regular = endemic.values != diagram.bifurcations[0].value  # a double root has half the digits
+    pairs = zip(endemic.values[regular], endemic["I"][regular], strict=True)
     error = max(np.abs(levels(beta) - level).min() for beta, level in pairs)
     pairs = zip(BETAS, by_solve_ivp(), strict=True)
     theirs = max(np.abs(np.append(levels(beta), 0) - level).min() for beta, level in pairs)
     assert error < 1e-6 and theirs < 1e-6
 
     # Ours runs more often, since one short run is more easily disturbed than a long one.
-    *own, ivp, fortran = interleaved(ours, ours, ours, by_solve_ivp, by_odeint, rounds=7)
+    peers = (by_solve_ivp, by_defaults, by_odeint)
+    *own, ivp, loose, fortran = interleaved(ours, ours, ours, *peers, rounds=7)
     ms = 1e3 * min(own)
     yield Row(
-        "Bifurcation diagram of a leaky vaccine, against `solve_ivp` (LSODA) at 200 values",
+        "Vaccine bifurcation diagram, against `solve_ivp` (LSODA, rtol 1e-8) at 200 values",
         ivp / min(own),
         "x",
         f"{ms:.1f} ms against {1e3 * ivp:.0f} ms, which misses the unstable branch and the fold; "
         f"largest errors {error:.0e} and {theirs:.0e}",
         at_least=20,
     )
-    yield Row(
-        "The same, against SciPy's older `odeint`",
-        fortran / min(own),
-        "x",
-        f"{ms:.1f} ms against {1e3 * fortran:.0f} ms",
-    )
+    for peer, seconds in (("LSODA at its default tolerance", loose), ("`odeint`", fortran)):
+        detail = f"{ms:.1f} ms against {1e3 * seconds:.0f} ms"
+        yield Row(f"The same, against {peer}", seconds / min(own), "x", detail)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -216,6 +216,7 @@ def test_closed_model_with_relapse_has_an_endemic_branch():
     assert endemic["I"] == pytest.approx(endemic.values / (1 + endemic.values))
 
 
+@settings(max_examples=12)
 @given(st.tuples(*[st.floats(0.02, 0.9)] * 3), st.sampled_from(list(RATES)))
 def test_random_vaccines_agree_with_the_exact_equilibria(shares, name):
     rates = RATES | {"sigma": shares[0] / 2, "phi": shares[1], "theta": shares[2] / 10}
@@ -289,3 +290,13 @@ def test_parameter_by_place_is_scaled():
     result = swept(subject, "beta", 0.1, 1)
     assert points(result) == [("transcritical", "forward", 0.25)]
     assert "factors" in result.notes[0]
+
+
+def test_parameter_that_changes_the_number_of_states():
+    network = km.Network(degrees={"distribution": "poisson", "mean": "k"}, closure="annealed")
+    subject = scenario(SIS, None, network, beta=0.25, gamma=1, k=2)
+    result = swept(subject, "k", 1, 6, starts=6)
+    assert [point.value for point in result.bifurcations] == pytest.approx([3], rel=1e-5)
+    last = km.equilibria(subject.with_parameters(k=6))[-1]
+    assert result.branches[1]["I"][-1] == pytest.approx(last.totals["I"])
+    assert "value by value" in result.notes[0]

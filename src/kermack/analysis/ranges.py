@@ -85,5 +85,5 @@ def present_value(scenario: Scenario, name: str) -> float:
 
 
 def time_notes(scenario: Scenario, at: float) -> list[str]:
-    note = f"Rates change in time; they were held as they are at t = {at:g}."
+    note = f"Rates change in time. R0 and the equilibria hold them as they are at t = {at:g}."
     return [note] if scenario.model.depends_on_time else []

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -170,9 +171,25 @@ class Diagram:
             )
         for _, run in itertools.groupby(columns, key=len):
             for row in zip(*run, strict=True):
-                values, totals, kinds = zip(*row, strict=True)
-                first, last = (RANGE if self.family.is_end(values[k]) else LOST for k in (0, -1))
-                self.branches.append(self._made("endemic", values, totals, kinds, (first, last)))
+                points = list(row)
+                ends = self._extend(points, 0, columns), self._extend(points, -1, columns)
+                values, totals, kinds = zip(*points, strict=True)
+                self.branches.append(self._made("endemic", values, totals, kinds, ends))
+
+    def _extend(self, points: list[Any], side: int, columns: list[list[Any]]) -> str:
+        """How a row of states ends. A lone one is carried on to the threshold beside it."""
+        value = points[side][0]
+        if self.family.is_end(value):
+            return RANGE
+        here = self.searched.index(value)
+        beyond = here + (1 if side else -1)
+        low, high = sorted((value, self.searched[beyond]))
+        crossings = [crossing for crossing in self._crossings if low <= crossing <= high]
+        if len(crossings) != 1 or len(columns[here]) != 1 or columns[beyond]:
+            return LOST
+        joint = (crossings[0], self.invasion.at(crossings[0]).totals, "neutral")
+        points.insert(len(points) if side else 0, joint)
+        return JOINS
 
     def _stability(self, value: float, x: np.ndarray) -> str | None:
         try:
@@ -205,7 +222,8 @@ class Diagram:
         calm = [s for s, kind in zip(run, kinds, strict=True) if kind == "stable"]
         if not calm:
             return kinds
-        usual = min(calm, key=lambda sample: abs(sample.value - self.family.generic))
+        ends = [s for s in calm if s.value and s.value in (self.family.low, self.family.high)]
+        usual = ends[0] if ends else calm[len(calm) // 2]  # the systems at the ends are at hand
         assert usual.x is not None
         hosts = self._stability(usual.value, usual.x)
         if hosts == "stable" and self.family.typical.given_disease_free is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -152,11 +153,20 @@ class Family:
             return x + spread @ np.atleast_1d(spsolve(sparse.csc_array(padded), missing))
         return x + spread @ np.linalg.solve(square + np.diag(square.diagonal() == 0), missing)
 
+    @cached_property
+    def _resizes(self) -> bool:
+        """As when the mean of a degree distribution decides how many degrees occur."""
+        sizes = set()
+        for value in (self.low or self.low + 0.2 * self.span, self.generic, self.high):
+            with suppress(KermackError):
+                sizes.add(self.system(value).size)
+        return len(sizes) > 1
+
     def structure(self, value: float) -> int | KermackError:
         """The number of conserved totals where that matters, or why the value is refused."""
         try:
             system = self.system(value)
-            return 0 if self.is_closed else int(system.conserved(self.at).shape[0])
+            return 0 if self.is_closed or self._resizes else system.conserved(self.at).shape[0]
         except KermackError as error:
             return error
 

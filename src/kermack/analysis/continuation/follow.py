@@ -29,7 +29,7 @@ def follow(start: Point, length: float = 0.1) -> Arc:
     """From `start` along its tangent. Lengths are relative changes of the fastest coordinate."""
     face, points = start.face, [start]
     family = face.family
-    aim = 0.012 if face.is_dense else 0.03  # the predictor's error; chords err a quarter of it
+    aim = 0.02 if face.is_dense else 0.03  # the predictor's error; chords err a quarter of it
     highest = start.u[:-1].copy()
     for _ in range(_MOST_STEPS):
         here = points[-1]
@@ -85,7 +85,7 @@ def _step(here: Point, length: float, bound: float | None, limit: float) -> tupl
     face = here.face
     guess = here.u + length * here.tangent
     if bound is None:
-        new = face.correct(guess, here.tangent * here.weights**2, 2e-5 if face.is_dense else 5e-4)
+        new = face.correct(guess, here.tangent * here.weights**2, 1e-4 if face.is_dense else 5e-4)
         if not face.family.low <= new.value <= face.family.high:
             raise Lost
     else:

@@ -36,8 +36,8 @@ class Healthy:
     @cached_property
     def radius(self) -> float:
         with suppress(KermackError):
-            if self.matrices is not None and _is_standard(self.matrices):
-                return self.matrices.radius
+            if self.matrices is not None:
+                return _radius(self.matrices)
         return np.nan
 
 
@@ -150,7 +150,7 @@ class Invasion:
                     rtol=1e-12,
                 )
                 if (found := self.at(float(value))).x is not None:
-                    infected = self.family.system(found.value).infected
+                    infected = self.family.quick(found.value).infected
                     invader = infected[strain] if len(self.strains) > 1 else infected
                     u = np.append(found.x, value)
                     events.append(Event(TRANSCRITICAL, u, invader, np.sign(high.excess[k])))
@@ -182,3 +182,10 @@ class Invasion:
 
 def _is_standard(matrices: NextGeneration) -> bool:
     return matrices.f_is_nonnegative and matrices.v_is_m_matrix
+
+
+def _radius(matrices: NextGeneration) -> float:
+    if matrices.size == 1:
+        gain, loss = float(matrices.f.dense()[0, 0]), float(matrices.v.dense()[0, 0])
+        return gain / loss if gain >= 0 and loss > 0 else np.nan
+    return matrices.radius if _is_standard(matrices) else np.nan

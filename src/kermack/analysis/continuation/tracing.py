@@ -163,7 +163,7 @@ class Tracer:
     def _just_invaded(self, event: Event) -> Point:
         family, invader, x = self.family, event.invader, event.u[:-1].copy()
         assert invader is not None
-        system = family.system(float(event.u[-1]))
+        system = family.quick(float(event.u[-1]))
         resident = float(x[system.infected].max())
         if not resident and np.array_equal(invader, system.infected):
             mode = np.abs(system.next_generation(family.at, x).occupancy)
@@ -172,7 +172,8 @@ class Tracer:
             mode = leading_pair(block.dense() if block.is_small else block.operator())[1]
         share = 1e-4 if resident else 1e-7 if system.size <= 120 else 1e-5
         x[invader] = mode / mode.max() * share * (resident or x.max() or 1.0)
-        x = family.on_totals(system, x) if x.max() > x[invader].max() else x
+        if x.max() > x[invader].max():
+            x = family.on_totals(family.typical if family.same_totals else system, x)
         face = Face(family, support(family, x), x)
         face.watch(invader)
         normal = np.zeros(len(event.u))

@@ -137,4 +137,4 @@ def _r0_axis(result: Sweep, ax: Axes) -> None:
 
 
 def r0_label(kind: str | None) -> str:
-    return "$R_0$" if kind in ("basic", None) else f"reproduction number ({kind})"
+    return "R₀" if kind in ("basic", None) else f"reproduction number ({kind})"

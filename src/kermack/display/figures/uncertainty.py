@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -58,15 +60,11 @@ def _distribution(result: Uncertainty, ax: Axes) -> None:
 
 
 def _correlations(result: Uncertainty, ax: Axes) -> None:
-    shown = list(result.correlations.items())[:_MOST_BARS][::-1]
-    values = [correlation.value or 0.0 for _, correlation in shown]
-    colours = [
-        style.GREY if c.p_value is None or c.p_value > 0.05 else style.RED if v > 0 else style.BLUE
-        for (_, c), v in zip(shown, values, strict=True)
-    ]
-    ax.barh(range(len(shown)), values, 0.6, color=colours)
-    ax.set_yticks(range(len(shown)), [style.text(name) for name, _ in shown])
-    ax.axvline(0, color=style.INK, linewidth=0.7)
-    ax.set(xlim=(-1, 1), ylim=(-0.7, len(shown) - 0.3))
-    ax.set_xlabel("partial rank correlation" + " (grey: p > 0.05)" * (style.GREY in colours))
+    shown = dict(list(result.correlations.items())[:_MOST_BARS])
+    style.signed_bars(ax, list(shown), [round(c.value or 0.0, 2) for c in shown.values()])
+    doubtful = [c.p_value is None or c.p_value > 0.05 for c in shown.values()]
+    for bar in itertools.compress(ax.patches[-len(shown) :], doubtful):
+        bar.set_color(style.GREY)
+    ax.set(xlim=(-1.3, 1.3), xticks=[-1, -0.5, 0, 0.5, 1])
+    ax.set_xlabel("partial rank correlation" + " (grey: p > 0.05)" * any(doubtful))
     ax.set_title("Which parameters matter")

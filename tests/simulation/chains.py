@@ -1,5 +1,7 @@
 """Small chains written out by hand, as an independent reference."""
 
+from operator import add
+
 import numpy as np
 from scipy import sparse, stats
 from scipy.integrate import solve_ivp
@@ -24,13 +26,15 @@ def generator(start, moves, t=0.3):
                 states.append(new)
 
     def at(t):
-        matrix = sparse.dok_array((len(states),) * 2)
-        for row, state in enumerate(states):
-            for step, rate in moves(state, t):
-                if rate > 0:
-                    matrix[row, index[tuple(np.add(state, step).tolist())]] += rate
-                    matrix[row, row] -= rate
-        return matrix.tocsr()
+        entries = [
+            (row, column, sign * rate)
+            for row, state in enumerate(states)
+            for step, rate in moves(state, t)
+            if rate > 0
+            for column, sign in ((index[tuple(map(add, state, step))], 1), (row, -1))
+        ]
+        rows, columns, rates = zip(*entries, strict=True) if entries else ([], [], [])
+        return sparse.csr_array((rates, (rows, columns)), (len(states),) * 2)
 
     return np.array(states), at
 

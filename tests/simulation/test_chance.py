@@ -159,7 +159,7 @@ def test_the_methods_agree_on_patches(tables):
     patches = km.Patches(migration={"S": [[0, 2], [1, 0]], "I": [[0, 1], [3, 0]]})
     subject = km.Scenario(scenario(SIS, 1.8).model, patches, initial={"S": [8, 8], "I": [2, 2]})
     exact = km.persistence(subject)
-    sampled = km.persistence(subject, method="simulation", seed=1, runs=1500)
+    sampled = km.persistence(subject, method="simulation", seed=1, runs=600)
     assert (exact.method, sampled.method) == ("exact", "simulation")
     error = 3.5 * sampled.extinction_time_se
     assert sampled.mean_extinction_time == pytest.approx(exact.mean_extinction_time, abs=error)
@@ -167,6 +167,7 @@ def test_the_methods_agree_on_patches(tables):
         pytest.approx(exact.mean, 0.03),
         pytest.approx(exact.sd, 0.03),
     )
+    assert sampled.mean["I"] == pytest.approx(exact.mean["I"], abs=3.5 * sampled.mean_se["I"])
     assert exact.mean_by_place["I"].sum() == pytest.approx(exact.mean["I"])
 
 

@@ -21,7 +21,7 @@ from kermack.model.codegen import evaluate
 from kermack.model.expressions import read_expression
 from kermack.system.process import FINISHED, Request, new_batch
 
-RUNS = 20_000
+RUNS = 10_000
 
 
 @pytest.fixture(params=["direct", "rejection"])

@@ -23,6 +23,7 @@ Simulate = Callable[[float, int], Ensemble]  # up to a time, with a number of ru
 @dataclass(frozen=True)
 class Watched:
     totals: np.ndarray  # compartments by samples
+    se: np.ndarray  # of each compartment's mean; runs are independent, but their samples are not
     exposure: float
     extinctions: int
     runs: int
@@ -58,8 +59,14 @@ def watch(simulate: Simulate, settling: float, runs: int | None) -> Watched:
             f"infection died out in all {found.runs:,} runs before it had settled",
             "Start with more cases, or use simulate for the duration of outbreaks.",
         )
+    totals = np.array([paths[is_sampled] for paths in found.paths.values()])
+    run = np.nonzero(is_sampled)[0]
+    apart = np.array([np.bincount(run, row - row.mean()) for row in totals])
+    sampled = len(np.unique(run))
+    squares = (apart**2).sum(axis=1) * (sampled / (sampled - 1) if sampled > 1 else np.nan)
     return Watched(
-        totals=np.array([paths[is_sampled] for paths in found.paths.values()]),
+        totals=totals,
+        se=np.sqrt(squares) / len(run),
         exposure=float(np.sum(np.clip(ends, settling, until) - settling)),
         extinctions=int(np.sum((ends > settling) & (ends <= until))),
         runs=found.runs,

@@ -116,7 +116,8 @@ def final_size_distribution(
 def _new_infections(walk: Walk, infects: np.ndarray, most: int) -> np.ndarray:
     """A state here ends in the number of infections so far."""
     ended, work = np.zeros(most + 1), 0
-    states, chances = np.append(walk.start, 0)[None], np.ones(1)
+    states = np.append(walk.start, 0)[None]
+    chances: np.ndarray = np.ones(1)
     goes_round = False
     for count in range(MAX_WORK):
         rows, channels, rates, after = walk.moves(states[:, :-1])

@@ -52,6 +52,7 @@ class Persistence(Result):
     _scenario: Scenario = field(compare=False)
     log10_mean_extinction_time: float | None = None
     log10_mean_extinction_time_from_start: float | None = None
+    mean_se: Mapping[str, float] | None = None  # where the means are simulated
     extinction_time_se: float | None = None
     extinction_time_at_least: float | None = None  # with 95% confidence
     places: tuple[str, ...] | None = None
@@ -275,7 +276,7 @@ def _endemic(scenario: Scenario, notes: list[str]) -> Equilibrium | None:
     stable = [point for point in endemic if point.stability == "stable"]
     if len(stable) > 1:
         notes.append(f"Of {len(stable)} stable endemic states, this is the one with most infected.")
-    return (stable or endemic or [None])[-1]
+    return (stable or endemic)[-1] if endemic else None
 
 
 def _normal(
@@ -340,6 +341,7 @@ def _sampled(scenario: Scenario, watched: Watched) -> Persistence:
         sd=dict(zip(model.compartments, (blank * watched.totals.std(1)).tolist(), strict=True)),
         infected=infected.min() + stride // 2 + stride * np.arange(len(shares)),
         probabilities=shares,
+        mean_se=dict(zip(model.compartments, (blank * watched.se).tolist(), strict=True)),
         _scenario=scenario,
     )
 

@@ -96,7 +96,8 @@ class Assembler:
     def _product(self, node: Expr) -> int:
         factors = sympy.Mul.make_args(node)
         constant = sympy.Mul(*[factor for factor in factors if not self._varies(factor)])
-        above, under = [constant] * (constant != 1), []
+        above: list[Expr] = [constant] * (constant != 1)
+        under: list[Expr] = []
         for factor in filter(self._varies, factors):
             base, exponent = factor.args if factor.is_Pow else (factor, sympy.S.One)
             side = under if exponent.is_negative else above

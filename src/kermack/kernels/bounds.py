@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def shrink(wiring: Wiring, state: State, program: int, base: int) -> bool:
     """Make points of the intervals that a program reads. False if they already are."""
     has_shrunk = False
     for entry in range(wiring.reads.start[program], wiring.reads.start[program + 1]):
-        index = base + wiring.reads.index[entry]
+        index = base + wiring.reads.column[entry]
         has_shrunk |= state.low[index] < state.high[index]
         state.low[index] = state.high[index] = state.memory[index]
     return has_shrunk
@@ -113,7 +113,7 @@ def mark(tables: Tables, state: State, program: int, place: int) -> None:
 @inline
 def _mark_readers(tables: Tables, wiring: Wiring, state: State, slot: int, place: int) -> None:
     for entry in range(wiring.readers.start[slot], wiring.readers.start[slot + 1]):
-        mark(tables, state, np.int64(wiring.readers.index[entry]), place)
+        mark(tables, state, np.int64(wiring.readers.column[entry]), place)
 
 
 @inline
@@ -122,7 +122,7 @@ def change(
 ) -> bool:
     """False if a count falls below zero."""
     for entry in range(wiring.steps.start[kind], wiring.steps.start[kind + 1]):
-        count = np.int64(wiring.steps.index[entry])
+        count = np.int64(wiring.steps.column[entry])
         index = np.uint64(place * tables.slots + count)
         value = state.memory[index] = state.memory[index] + sign * wiring.steps.value[entry]
         if not state.low[index] <= value <= state.high[index]:
@@ -134,7 +134,7 @@ def change(
 
 
 @inline
-def renew(tables: Tables, wiring: Wiring, state: State, urn: Urn) -> tuple[int, int, bool]:
+def renew(tables: Tables, wiring: Wiring, state: State, urn: Urn) -> tuple[int, Any, bool]:
     """Renew all stale bounds. Gives a fault or 0, its kind, and whether the urn's total changed."""
     has_changed = False
     while state.stale[0] or state.stale_summands[0]:
@@ -158,7 +158,7 @@ def renew(tables: Tables, wiring: Wiring, state: State, urn: Urn) -> tuple[int, 
         if upper < 0.0 or upper >= HEAVIEST:
             if is_summand:
                 time = tables.counts
-                program = wiring.readers.index[
+                program = wiring.readers.column[
                     wiring.readers.start[time + 1 + item // tables.places]
                 ]
             return NEGATIVE_RATE if upper < 0.0 else UNBOUNDED_RATE, np.int64(program), True
@@ -183,7 +183,7 @@ def _feed(
     if lower_by == 0.0 and upper_by == 0.0:
         return
     for entry in range(feeds.start[item], feeds.start[item + 1]):
-        place = np.int64(feeds.index[entry])
+        place = np.int64(feeds.column[entry])
         index, row = place * tables.slots + slot, which * tables.places + place
         state.present[row] += arrived
         # A sum of nothing is exactly 0, whatever rounding has left in it.

@@ -304,8 +304,9 @@ def _rates(layout: Layout, assembler: Assembler, memory: np.ndarray, is_timed: b
     for j, (kind, place) in enumerate(zip(channels.kind, channels.place, strict=True)):
         first, last, result = assembler.programs[kind]
         for operation, *slots in assembler.instructions[first:last]:
-            name, a, b, c = (f"x{place}_{slot}" for slot in slots)
-            lines[f"{name} = {_SOURCES[operation].format(a=a, b=b, c=c)}"] = None
+            name, *operands = (f"x{place}_{slot}" for slot in slots)
+            value = _SOURCES[operation].format_map(dict(zip("abc", operands, strict=True)))
+            lines[f"{name} = {value}"] = None
         rate = f"x{place}_{result}"
         if not is_safe[result]:
             fault = f"{process.NEGATIVE_RATE} if {rate} < 0.0 else {process.UNBOUNDED_RATE}"

@@ -58,8 +58,8 @@ class Work(NamedTuple):
     now: np.ndarray
     halfway: np.ndarray
     fired: np.ndarray
+    cells: np.ndarray  # for events
     is_single: np.ndarray
-    cells: np.ndarray
 
 
 class Leaping:
@@ -81,12 +81,8 @@ class Leaping:
 
     def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         tables, channels = self._tables, len(self._leaps.kind)
-        work = Work(
-            *np.zeros((5, len(tables.memory))),
-            *np.zeros((3, channels)),
-            is_single=np.zeros(channels, dtype=np.bool_),
-            cells=np.zeros(len(tables.agenda.time)),
-        )
+        sizes = [len(tables.memory)] * 5 + [channels] * 3 + [len(tables.agenda.time)]
+        work = Work._make([*map(np.zeros, sizes), np.zeros(channels, dtype=np.bool_)])
         _runs(*map(bare, (batch, places_of(extras), tables, self._leaps, starts, work)))
 
 
@@ -200,11 +196,11 @@ def _span(
     for channel in range(len(rates)):
         is_single[channel] = False
         for entry in range(steps.start[channel], steps.start[channel + 1]):
-            index = steps.index[entry]
+            index = steps.column[entry]
             is_small = memory[index] * leaps.tolerance < 3 * abs(steps.value[entry])
             is_single[channel] |= is_small and leaps.is_watched[index]
         for entry in range(steps.start[channel], steps.start[channel + 1]):
-            index, size = steps.index[entry], steps.value[entry] * (not is_single[channel])
+            index, size = steps.column[entry], steps.value[entry] * (not is_single[channel])
             gained[index] += max(size, 0.0) * rates[channel]
             lost[index] += max(-size, 0.0) * rates[channel]
             noise[index] += size * size * rates[channel]
@@ -271,27 +267,27 @@ def _advance(
         if amounts[channel] > 0.0 and not is_single[channel]:
             for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
                 change = leaps.steps.value[entry] * amounts[channel] * min(factor, 1e300)
-                trial[leaps.steps.index[entry]] += change
+                trial[leaps.steps.column[entry]] += change
 
 
 @inline
 def _fire(leaps: Leaps, channel: int, memory: np.ndarray) -> bool:
     is_feasible = True
     for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
-        memory[leaps.steps.index[entry]] += leaps.steps.value[entry]
-        is_feasible &= memory[leaps.steps.index[entry]] >= 0.0
+        memory[leaps.steps.column[entry]] += leaps.steps.value[entry]
+        is_feasible &= memory[leaps.steps.column[entry]] >= 0.0
     return is_feasible
 
 
 @inline
 def _unfire(leaps: Leaps, channel: int, memory: np.ndarray) -> None:
     for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
-        memory[leaps.steps.index[entry]] -= leaps.steps.value[entry]
+        memory[leaps.steps.column[entry]] -= leaps.steps.value[entry]
 
 
 @inline
 def _is_feasible(leaps: Leaps, memory: np.ndarray) -> bool:
     is_feasible = True
-    for entry in range(len(leaps.steps.index)):
-        is_feasible &= memory[leaps.steps.index[entry]] >= 0.0
+    for entry in range(len(leaps.steps.column)):
+        is_feasible &= memory[leaps.steps.column[entry]] >= 0.0
     return is_feasible

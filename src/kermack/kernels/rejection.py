@@ -74,7 +74,9 @@ class Rejection:
         tables = self._tables
         channels, summands = tables.kinds * tables.places, tables.sums * tables.places
         state = State(
-            *np.empty((3, len(tables.memory))),
+            memory=np.empty_like(tables.memory),
+            low=np.empty_like(tables.memory),
+            high=np.empty_like(tables.memory),
             bounds=np.zeros((channels, 2)),
             summands=np.zeros((summands, 2)),
             present=np.zeros(summands, dtype=np.int64),
@@ -193,25 +195,25 @@ def _runs(
 
 
 @inline
-def _home(tables: Tables, state: State, which: int, place: int, rng: Any) -> int:
+def _home(tables: Tables, state: State, which: int, place: int, rng: Any) -> Any:
     """A place in proportion to the terms of a sum of one compartment."""
     terms, row = tables.terms, which * tables.places + place
     count = tables.programs[tables.kinds + which, 2]
     while True:
         point = uniform(rng) * state.high[place * tables.slots + tables.counts + 1 + which]
         for entry in range(terms.start[row], terms.start[row + 1]):
-            home = np.int64(terms.index[entry])
+            home = np.int64(terms.column[entry])
             point -= terms.value[entry] * state.memory[home * tables.slots + count]
             if point < 0.0:
                 return home
 
 
 @inline
-def _destination(links: Rows, row: int, rng: Any) -> int:
+def _destination(links: Rows, row: int, rng: Any) -> Any:
     first, size = np.int64(links.start[row]), np.int64(links.start[row + 1] - links.start[row])
     point = uniform(rng)
     while size > 1:
         half = size >> 1
         first += half * (point >= links.value[first + half - 1])
         size -= half
-    return np.int64(links.index[first])
+    return np.int64(links.column[first])

@@ -17,10 +17,10 @@ from kermack.system.process import Batch
 
 
 class Rows(NamedTuple):
-    """Row r of a sparse table is `index` and `value` from `start[r]` to `start[r + 1]`."""
+    """Row r of a sparse table is `column` and `value` from `start[r]` to `start[r + 1]`."""
 
     start: np.ndarray
-    index: np.ndarray
+    column: np.ndarray
     value: np.ndarray
 
 
@@ -112,7 +112,7 @@ def _sum(
     total = 0.0
     for entry in range(terms.start[row], terms.start[row + 1]):
         total += terms.value[entry] * compute(
-            code, programs, program, x, terms.index[entry] * slots
+            code, programs, program, x, terms.column[entry] * slots
         )
     return total
 
@@ -123,7 +123,7 @@ def rate_of(tables: Tables, memory: np.ndarray, kind: int, place: int, t: float)
     base, read = place * tables.slots, tables.sums_read
     memory[base + tables.counts] = t
     for entry in range(read.start[kind], read.start[kind + 1]):
-        which = read.index[entry]
+        which = read.column[entry]
         program, row = tables.kinds + which, which * tables.places + place
         memory[base + tables.counts + 1 + which] = _sum(
             tables.code, tables.programs, program, tables.terms, row, memory, tables.slots

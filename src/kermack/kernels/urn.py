@@ -50,7 +50,7 @@ def empty(urn: Urn) -> None:
 @inline
 def weigh(urn: Urn, item: int, weight: float) -> bool:
     """Give an item a weight below HEAVIEST. True if that changes the total."""
-    new = max((np.float64(weight).view(np.int64) >> 51) - _LOWEST, 0) if weight > 0.0 else -1
+    new: Any = max((np.float64(weight).view(np.int64) >> 51) - _LOWEST, 0) if weight > 0.0 else -1
     old = urn.group[item]
     if new == old:
         return False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ class Tally:
     most: np.ndarray | None = None
     width: np.ndarray | None = None
     bins: np.ndarray | None = None
-    is_whole: bool = field(default=True)
+    is_whole: bool = True
 
     @classmethod
     def empty(
@@ -81,9 +81,9 @@ class Tally:
         self.least, self.most, self.width = np.asarray(least), np.asarray(most), np.asarray(width)
 
     def __getitem__(self, key: Any) -> Tally:
-        arrays = (self.squares, self.least, self.most, self.width, self.bins)
-        parts = [None if array is None else np.asarray(array[key]) for array in arrays]
-        return Tally(self.count, np.asarray(self.mean[key]), *parts, is_whole=self.is_whole)  # type: ignore[misc]
+        arrays = {name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)}
+        picked: dict[str, Any] = {name: np.asarray(a[key]) for name, a in arrays.items()}
+        return replace(self, **picked)
 
     def points(self) -> np.ndarray:
         """The value that stands for each bin. Those of the first and the last are exact."""
@@ -193,7 +193,7 @@ class Distribution:
         return Distribution(self._tallies, self._scale * factor)
 
     def _only(self, which: int) -> Distribution:
-        none = Tally(**(vars(self._tallies[1 - which]) | {"count": 0}))
+        none = replace(self._tallies[1 - which], count=0)
         pair = (none, self._tallies[1]) if which else (self._tallies[0], none)
         return Distribution(pair, self._scale)
 
@@ -214,7 +214,7 @@ class Distribution:
         if not self.runs:
             return np.zeros(0), np.zeros(0)
         points = np.concatenate([tally.points() for tally in self._filled], axis=-1)
-        return points, np.concatenate([tally.bins for tally in self._filled], axis=-1)  # type: ignore[misc]
+        return points, np.concatenate([tally.bins for tally in self._filled], axis=-1)
 
     def _shown(self, values: Any) -> Any:
         values = values * self._scale

@@ -283,7 +283,7 @@ class Ensemble(Result):
         """A row for each time, and for each compartment its mean, sd, se and quantiles."""
         import pandas
 
-        columns = {}
+        columns: dict[tuple[str, str], np.ndarray] = {}
         for name, whole in self.totals.items():
             columns |= {(name, key): getattr(whole, key) for key in ("mean", "sd", "se")}
             bands = zip(QUANTILES, whole.quantile(QUANTILES), strict=True)

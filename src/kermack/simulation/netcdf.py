@@ -87,7 +87,9 @@ def read(path: str | os.PathLike[str], check: Callable[[dict[str, Any]], None]) 
             return {name.removeprefix(prefix): data[name].values for name in names}
 
         transmissions = {
-            name: np.where(column == "", None, column) if column.dtype.kind in "OUT" else column
+            name: np.where(column == "", np.array(None), column)
+            if column.dtype.kind in "OUT"
+            else column
             for name, column in starting("transmission_").items()
         }
         return about, labels, axes, tallies, starting("each_") or None, transmissions or None

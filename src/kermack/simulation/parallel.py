@@ -268,7 +268,8 @@ def _work_remotely(job: str, parcel: bytes, task: Any) -> Any:
         if job not in _jobs:
             for old in list(_jobs)[:-1]:
                 del _jobs[old]
-            _jobs[job] = (*pickle.loads(parcel), np.zeros(1, dtype=np.uint8))
+            work, shared = pickle.loads(parcel)
+            _jobs[job] = (work, shared, np.zeros(1, dtype=np.uint8))
         work, shared, stop = _jobs[job]
     return work(shared, task, stop)
 

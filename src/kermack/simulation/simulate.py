@@ -152,7 +152,7 @@ def _output_times(until: Any, points: Any, times: Any, width: int) -> tuple[floa
         )
     most = MAX_SUMMARY_VALUES // width
     if times is None:
-        grid = np.linspace(0.0, until or 1.0, whole(points, "points", 2, most))
+        grid = np.linspace(0.0, float(until or 1.0), whole(points, "points", 2, most))
         return float(until or math.inf), grid
     try:
         grid = np.array(times, dtype=float)

@@ -23,7 +23,7 @@ def draw(result: FinalSizeDistribution, ax: Axes | None = None, *, log: bool = F
     elif major > 0.05 and chances.max() > 2.5 * chances[split:].max():
         ax.set_ylim(0, top := 1.5 * chances[split:].max())
         words = f"   reaches {chances.max():.2g}"
-        ax.text(chances.argmax(), top, words, va="top", fontsize="small", color=style.GREY)
+        ax.text(int(chances.argmax()), top, words, va="top", fontsize="small", color=style.GREY)
     ax.set(xlabel="people ever infected", ylabel="probability")
     style.title(ax, "Exact distribution of the final size")
     style.legend_below(ax)

@@ -17,6 +17,8 @@ def describe(result: Persistence) -> str:
     elif result.runs:
         how += f", {result.runs:,} runs, seed {result.seed}"
     rows = [[name, number(mean), number(result.sd[name])] for name, mean in result.mean.items()]
+    for row, se in zip(rows, (result.mean_se or {}).values(), strict=False):
+        row[1] += f" ± {number(se, 2)}"
     return words.blocks(
         words.paragraph(f"{title + ': ' if title else ''}persistence ({how})"),
         words.paragraph(lifetime(result)),

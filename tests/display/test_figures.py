@@ -102,6 +102,17 @@ def test_the_time_shown_holds_the_whole_epidemic_and_little_more(beta):
     assert 1e-5 < cases[-1] / cases.max() < 0.01
 
 
+def test_ripples_on_a_rising_epidemic_do_not_end_the_course():
+    weekly = "S -> I : 0.3*(1 + 0.9*cos(t))*S*I/N\nI -> R : 0.2*I"
+    cases = whole_course(scenario(weekly, {"S": 1e6, "I": 1}))["I"]
+    assert cases.max() > 50_000 and cases[-1] < cases.max() / 2
+
+
+def test_no_selection_is_claimed_where_only_infectivity_varies():
+    with pytest.raises(km.InputError, match="unknown panel 'selection'"):
+        km.solve(km.load("superspreading"), 100, points=5).plot(panel="selection")
+
+
 def test_infections_add_up_to_the_final_size():
     size = scenes.analysis("groups").final_size
     total, by_group = size.plot().figure.axes

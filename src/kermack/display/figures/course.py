@@ -39,7 +39,7 @@ def course_if_any(scenario: Scenario) -> Trajectory | None:
 def _horizon(system: System) -> tuple[float, list[float]]:
     """When infection has faded, settled or come in several waves, and the steps to get there."""
     times, cases = [0.0], [system.total_infected(system.initial)]
-    waves, highest = 0, cases[0]
+    waves, crest, highest = 0, 0.0, cases[0]
     people = float(np.abs(system.totals(system.initial)).sum())
     earliest = _last_switch(system)
     returns = not system.model.cohort.compartments
@@ -52,7 +52,9 @@ def _horizon(system: System) -> tuple[float, list[float]]:
             times.append(step.end)
             cases.append(system.total_infected(step.state))
             highest = max(highest, cases[-1])
-            waves += len(cases) > 2 and cases[-3] < cases[-2] > cases[-1]
+            if len(cases) > 2 and cases[-3] < cases[-2] > cases[-1]:
+                waves += not crest or cases[-2] < 1.05 * crest  # ripples on a rise are no waves
+                crest = max(crest, cases[-2])
             if waves > _WAVES or len(times) > _STEPS or highest > 1e3 * people:
                 break
             if step.end < earliest:

@@ -50,7 +50,7 @@ def panels(
             )[0]
             for name, point in list(endemic.items())[::-1][:4]
         }
-        caption = f"The share of people infected in each {system.place_kind} at equilibrium."
+        caption = f"The share of people infected at equilibrium, by {system.place_kind}."
         draw = partial(places.profile, system=system, series=shares, quantity="share infected")
         found.append(
             Panel("prevalence", f"Endemic prevalence by {system.place_kind}", caption, draw)
@@ -80,6 +80,6 @@ def _spectrum(result: Equilibria, ax: Axes) -> None:
     ax.set(xlabel="real part", ylabel="imaginary part")
     if len(sizes) and sizes.max() > 100 * sizes.min():  # slow modes would sit on the line
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
-        ax.xaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+        ax.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
         ax.set_xlabel("real part, on a logarithmic scale either side of 0")
     style.legend_below(ax)

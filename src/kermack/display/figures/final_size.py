@@ -33,7 +33,7 @@ def panels(result: FinalSize, course: Callable[[], Trajectory]) -> list[Panel]:
     caption = "The share of people infected so far, the first cases included, and where it ends."
     found = [Panel("final_size", "Final size", caption, partial(_cumulative, result, course))]
     if result.by_place and places.has_places(system):
-        caption = f"The share of people ever infected in each {system.place_kind}."
+        caption = f"The share of people ever infected, by {system.place_kind}."
         shares = {"": list(result.by_place.values())}
         draw = partial(places.profile, system=system, series=shares, quantity="share ever infected")
         found.append(Panel("attack_rates", f"Final size by {system.place_kind}", caption, draw))

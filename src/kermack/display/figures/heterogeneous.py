@@ -16,7 +16,9 @@ _MOMENTS = ("susceptibility", "trait", "infectivity")
 
 
 def has_moments(observables: Mapping[str, np.ndarray]) -> bool:
-    return any(f"mean_{name}" in observables for name in _MOMENTS)
+    """Whether there is anything to see: infectivity drawn afresh selects nobody."""
+    means = [observables[key] for name in _MOMENTS if (key := f"mean_{name}") in observables]
+    return any(np.ptp(np.nan_to_num(mean, nan=mean[0])) > 1e-9 for mean in means)
 
 
 def moments(ax: Axes, time: np.ndarray, observables: Mapping[str, np.ndarray]) -> None:
@@ -34,12 +36,15 @@ def panels(details: Mapping[str, Any], attack_rate: float | None) -> list[Panel]
     """From the findings of an analysis."""
     data = details.get("heterogeneity") or {}
     found = []
-    if (data.get("transmission") or {}).get("effective") is not None:
+    curve = data.get("transmission") or {}
+    if curve.get("effective") is not None and not np.allclose(
+        curve["effective"], curve["susceptible"]
+    ):
         caption = (
             "The most susceptible are infected first, so transmission falls faster than the "
             "number of susceptible people does."
         )
-        draw = partial(_transmission, curve=data["transmission"])
+        draw = partial(_transmission, curve=curve)
         found.append(Panel("transmission", "Transmission as the pool shrinks", caption, draw))
     if curves := data.get("final_size_by_variance"):
         caption = "The final size from a few cases, for distributions of the same mean and R₀."

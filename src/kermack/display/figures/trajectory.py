@@ -71,7 +71,7 @@ def panels(
         caption = "With the susceptible pools and the rates as they are at each time."
         found.append(Panel("r", "Reproduction number", caption, partial(_along, result=result)))
     if places.has_places(system) and roles.infected:
-        caption = f"The share of people infected in each {system.place_kind}, over time."
+        caption = f"The share of people infected, by {system.place_kind} and over time."
         draw = partial(places.heat_map, system=system, time=result.time, states=result._states)
         found.append(Panel("spread", f"Prevalence by {system.place_kind}", caption, draw))
     kind = result._scenario.population.kind

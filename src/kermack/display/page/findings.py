@@ -156,7 +156,8 @@ def long_run(result: Equilibria) -> list[str]:
         )
     if not len(result):
         return ["There is no equilibrium." if result.complete else "No equilibrium was found."]
-    return [*lines, "There is no other equilibrium." if result.complete else "There may be others."]
+    others = "is no other equilibrium" if result.complete else "may be other equilibria"
+    return [*lines, f"There {others}."]
 
 
 def by_place(point: Equilibrium, places: Sequence[str], kind: str) -> Markup:

@@ -211,8 +211,7 @@ def test_closed_epidemic_gives_the_final_size():
 
 def test_closed_model_with_relapse_has_an_endemic_branch():
     subject = scenario("S -> I : 2*S*I; I -> R : I; R -> I : k*R", k=0.1)
-    result = swept(subject, "k", 0.1, 2)
-    endemic = result.branches[1]
+    _, endemic = swept(subject, "k", 0, 2).branches
     assert endemic["I"] == pytest.approx(endemic.values / (1 + endemic.values))
 
 

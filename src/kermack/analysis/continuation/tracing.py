@@ -111,7 +111,11 @@ class Tracer:
             if certain and face.is_endemic and not self._has_no_room():
                 self.stranded.append(u)
             return
-        if face.is_endemic or all(point.spectra[0]):  # or else the healthy states are a continuum
+        x = point.u[:-1]
+        x = np.where(x > 1e-12 * x.max(), x, 0.0)
+        if not certain and support(self.family, x).sum() < filled.sum():
+            self._start(np.append(x, point.value), certain)  # a state had only nearly run out
+        elif face.is_endemic or all(point.spectra[0]):  # or else the healthy states are a continuum
             self._both_ways(point)
 
     def _both_ways(self, point: Point) -> None:

@@ -64,7 +64,8 @@ def _courses(result: Comparison, ax: Axes) -> None:
         with suppress(KermackError):
             course = solve(row.scenario, until)
             shares = share_infected(row.scenario, course.totals)
-            look = style.line_style(k) | {"linestyle": style.DASHES[k % len(style.DASHES)]}
+            look = style.line_style(k)
+            look["linestyle"] = style.DASHES[k % len(style.DASHES)]
             ax.plot(course.time, shares, label=style.text(row.name), **look)
     ax.set(xlabel="time", ylabel="infected", xlim=(0, until))
     ax.set_ylim(bottom=0)

@@ -79,10 +79,10 @@ def simulation() -> Iterator[Row]:
 
     def run(name: str) -> None:
         scenario = km.Scenario(SIR, populations[name], initial={"S": 999_900, "I": 100})
-        events[name] = km.simulate(scenario, runs=10, seed=1, workers=1).to_dict()["events"]
+        events[name] = km.simulate(scenario, runs=5, seed=1, workers=1).to_dict()["events"]
 
     contenders = [lambda name=name: run(name) for name in populations]
-    seconds = interleaved(*contenders, rounds=4, clock=time.process_time)
+    seconds = interleaved(*contenders, rounds=3, clock=time.process_time)
     speeds = {name: events[name] / taken for name, taken in zip(populations, seconds, strict=True)}
     plain = speeds.pop("well mixed")
     for name, speed in speeds.items():

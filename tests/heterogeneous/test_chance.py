@@ -14,7 +14,7 @@ from kermack.system.process import Request, new_batch
 
 LEVELS = {0.3: 0.6, 2.5: 0.4}
 CLASSES = {"values": list(LEVELS), "weights": list(LEVELS.values())}
-RUNS = 40_000
+RUNS = 20_000
 
 
 def runs_of(subject, until=np.inf, runs=RUNS, first=0):

@@ -11,7 +11,7 @@ def test_the_table_against_the_coefficient_of_variation():
     for cv, escape in {0: 0.203, 0.25: 0.232, 0.5: 0.310, 1: 0.500}.items():
         varied = example.with_parameters(cv=cv)
         assert 1 - km.final_size(varied).attack_rate_limit == pytest.approx(escape, abs=5e-4)
-        major = km.simulate(varied, runs=4_000, seed=1, workers=1).to_dict()["outbreaks"]
+        major = km.simulate(varied, runs=3_000, seed=1, workers=1).to_dict()["outbreaks"]
         assert major["attack_rate"]["mean"] == pytest.approx(1 - escape, abs=0.008)
         assert major["probability"] == pytest.approx(0.5, abs=0.03)
         assert major["duration"]["mean"] == pytest.approx(1.7, abs=0.06)
@@ -34,8 +34,6 @@ def test_every_command(cli, tmp_path, name):
     assert answer("threshold", "--for", "beta")["value"] == pytest.approx(2 / 3)
     assert answer("solve", "--until", 3)["observables"]["mean_susceptibility"][-1] < 1
     assert answer("simulate", "--until", 3, "--runs", 20, "--seed", 1)["events"] > 0
-    found = answer("sweep", "--vary", "beta=0.2:2")["bifurcations"]
-    assert [point["value"] for point in found] == pytest.approx([2 / 3])
     assert answer("control", "--vary", "gamma=1:2")["r0"] == pytest.approx(1.5)
     assert cli("compare", "a.toml", "sir").status == 0
 

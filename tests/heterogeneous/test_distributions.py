@@ -76,8 +76,13 @@ def test_scipy_distributions():
 
 
 def test_a_rough_quantile_function_is_reported():
-    gap = stats.rv_histogram(([1, 0, 1], [0, 0.5, 1.5, 2]), density=False)()
-    assert any("accurate only" in note for note in km.solve(scenario("sir", gap), 1).notes)
+    def histogram(*counts):
+        return stats.rv_histogram((counts, [0, 0.5, 1.5, 2]), density=False)()
+
+    notes = km.solve(scenario("sir", histogram(3, 1, 2)), 1).notes
+    assert any("accurate only" in note for note in notes)
+    with pytest.raises(km.InputError, match="too rough"):
+        km.Heterogeneous(histogram(1, 0, 1))
 
 
 def test_samples_in_every_form(tmp_path):

@@ -72,7 +72,7 @@ def _drawn(rng: Any, chances: Lottery) -> int:
 
 
 @inline
-def _picked(rng: Any, cells: Cells, sums: np.ndarray, gauge: int) -> int:
+def _picked(rng: Any, cells: Cells, sums: np.ndarray, gauge: Any) -> Any:
     gauge = np.uint32(gauge)
     base, leaves = np.uint64(cells.root[gauge] - 1), np.uint64(cells.leaves[gauge])
     one = np.uint64(1)
@@ -214,7 +214,7 @@ def individual_runs(
                 continue
             if t >= batch.until:
                 break
-            k = np.uint32(chosen(rates, 0, count, uniform(rng) * total))
+            k = np.uint32(chosen(rates, 0, count, uniform(rng) * total))  # type: ignore[assignment]
             if timed and not accepts(table, rng, piece, k, t):
                 continue
             if t > due:

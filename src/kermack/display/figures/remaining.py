@@ -45,7 +45,7 @@ def _distributions(result: Remaining, ax: Axes) -> None:
 def _moments(result: Remaining, ax: Axes) -> None:
     ax.plot(result.time, result.mean, label="mean", **style.line_style(0))
     ax.plot(result.time, result.variance, label="variance", **style.line_style(1))
-    ax.set(xlabel="time", ylim=(0, None))
+    ax.set(xlabel="time", ylabel="mean, variance", ylim=(0, None))
     ax.margins(x=0)
     style.title(ax, f"Their {result.of} over time")
     style.legend(ax)

@@ -12,7 +12,10 @@ from kermack.populations.heterogeneous.variance_curves import VarianceCurves
 def draw(result: VarianceCurves, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     for index, (family, rates) in enumerate(result.attack_rate.items()):
-        ax.plot(result.variance, rates, label=family, **style.line_style(index))
+        look = style.line_style(index)
+        if family == "uniform":  # it all but coincides with beta
+            look |= {"linestyle": "--", "zorder": 3}
+        ax.plot(result.variance, rates, label=family, **look)
     ax.fill_between(
         result.variance, result.lower, result.upper, color=style.PALE, lw=0, label="bounds"
     )
@@ -21,6 +24,6 @@ def draw(result: VarianceCurves, ax: Axes | None = None) -> Axes:
     )
     ax.margins(x=0)
     style.as_percent(ax.yaxis)
-    style.title(ax, f"Final size at R0 = {result.r0:.4g}")
+    style.title(ax, f"Final size at R₀ = {result.r0:.4g}")
     style.legend(ax)
     return ax

@@ -112,8 +112,11 @@ class QuickRoute:
         return namespace["make"]
 
     def course(self, times: np.ndarray, watched: np.ndarray) -> Course | None:
+        return self._probed(times, watched, _PROBES) or self._probed(times, watched, 8 * _PROBES)
+
+    def _probed(self, times: np.ndarray, watched: np.ndarray, count: int) -> Course | None:
         system = self._system
-        probes = np.arange(_PROBES + 1) * (times[-1] / _PROBES)
+        probes = np.arange(count + 1) * (times[-1] / count)
         merged = np.concatenate([probes, times])
         order = np.argsort(merged, kind="stable")
         solved = self._solved(merged[order])
@@ -121,19 +124,19 @@ class QuickRoute:
             return None
         states, steps = np.empty_like(solved[0]), np.zeros(len(merged))
         states[order], steps[order[1:]] = solved
-        between = np.diff(steps[: _PROBES + 1])
+        between = np.diff(steps[: count + 1])
         if between[0] > 70 or between[1:].max() > 12:  # too much happens between two probes
             return None
-        curves = watched @ system.equations.totals @ states[: _PROBES + 1].T
+        curves = watched @ system.equations.totals @ states[: count + 1].T
         if curves[0, -1] < 1e-80 * curves[0, 0]:
             return None
         peaks = [_peak(curve) for curve in curves]
         if None in peaks:
             return None
         highest, positions = np.array(peaks).T
-        states = states[_PROBES + 1 :]
+        states = states[count + 1 :]
         totals = system.equations.totals @ states.T
-        at = np.where(positions == _PROBES, times[-1], positions * probes[1])
+        at = np.where(positions == count, times[-1], positions * probes[1])
         return Course(states, totals, self._observables(states, totals), highest, at)
 
     def _solved(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

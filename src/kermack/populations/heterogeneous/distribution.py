@@ -161,7 +161,7 @@ def _from_family(entries: dict[str, Any]) -> Distribution:
 
 
 def _from_lists(values: Any, weights: Any) -> Distribution:
-    columns = []
+    columns: list[np.ndarray] = []
     for name, column in (("values", values), ("weights", weights)):
         if name == "weights" and column is None:
             column = np.ones(len(columns[0]))

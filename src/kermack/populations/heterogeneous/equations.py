@@ -200,7 +200,7 @@ class Equations:
                     pool.rows.append(len(owners))
                 actors.add(len(owners), actor, kind.actor.sum(axis=0)[None], one)
                 partners.add(len(owners), self.size, one, line.partner)
-                changes.add(len(owners), self.rise, one, one * self.plan.growth)
+                changes.add(len(owners), self.rise, one, one * (self.plan.growth or 0.0))
                 owners.append(index)
                 powers.append(2)
         for pool in self.pools.values():

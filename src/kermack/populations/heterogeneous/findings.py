@@ -147,13 +147,13 @@ def _differences(system: HeterogeneousSystem, data: dict[str, Any]) -> list[str]
         )
     if protection := data["protection"]:
         line = (
-            f"{_percent(protection['coverage'])} have {protection['kind']} protection with efficacy "
-            f"{_percent(protection['efficacy'])}."
+            f"{_percent(protection['coverage'])} have {protection['kind']} protection with "
+            f"efficacy {_percent(protection['efficacy'])}."
         )
         if protection["attack_rate_protected"] is not None:
             line += (
-                f" {_percent(protection['attack_rate_protected'])} of them are infected, and "
-                f"{_percent(protection['attack_rate_unprotected'])} of the others."
+                f" {_percent(protection['attack_rate_protected'])} of them are infected, "
+                f"and {_percent(protection['attack_rate_unprotected'])} of the others."
             )
         lines.append(line)
     return lines
@@ -191,13 +191,13 @@ def _consequences(data: dict[str, Any]) -> list[str]:
     immunity = data["herd_immunity"]
     if immunity and immunity["by_vaccination"] > 0 and data["susceptibility"]["cv"]:
         lines.append(
-            f"Herd immunity takes {_percent(immunity['by_infection'])} by one wave of infection, and "
-            f"{_percent(immunity['by_vaccination'])} by random vaccination."
+            f"Herd immunity takes {_percent(immunity['by_infection'])} by one wave of infection, "
+            f"and {_percent(immunity['by_vaccination'])} by random vaccination."
         )
     if (bounds := data["final_size_bounds"]) and bounds["lower"] < bounds["upper"]:
         lines.append(
-            f"Whatever the distribution, with this R0 and cv between {_percent(bounds['lower'])} and "
-            f"{_percent(bounds['upper'])} are infected in the end."
+            f"Whatever the distribution, with this R0 and cv between "
+            f"{_percent(bounds['lower'])} and {_percent(bounds['upper'])} are infected in the end."
         )
     if data["outbreak_probability_if_alike"] and data["infectivity"]["cv"]:
         lines.append(

@@ -55,6 +55,7 @@ class HeterogeneousSystem(System):
         self.initial = equations.spread @ counts
         self.infected = self._states_of(model.roles.infected)
         self.tallies = self._states_of(model.roles.tallies)
+        self._last_rates: tuple[Any, np.ndarray] = (None, np.empty(0))
         self._conserved: dict[float, np.ndarray] = {}
 
     def _states_of(self, names: tuple[str, ...]) -> np.ndarray:
@@ -85,10 +86,15 @@ class HeterogeneousSystem(System):
         return coefficients[equations.term], equations.means(x), actors, partners
 
     def rates(self, t: float, x: np.ndarray) -> np.ndarray:
+        key, last = (t, x.tobytes()), self._last_rates
+        if key == last[0]:  # an integrator asks for the incidence at the same state
+            return last[1]
         coefficients, means, actors, partners = self._parts(t, x)
         if not np.isfinite(coefficients).all():  # 0/0 in an empty population
             coefficients = np.where(actors * partners > 0, coefficients, 0.0)
-        return coefficients * means * actors * partners
+        rates = coefficients * means * actors * partners
+        self._last_rates = (key, rates)
+        return rates
 
     def rhs(self, t: float, x: np.ndarray) -> np.ndarray:
         return self.equations.changes @ self.rates(t, x)

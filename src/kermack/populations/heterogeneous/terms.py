@@ -93,7 +93,7 @@ class Terms:
                     return f"people are born into {name}"
                 return f"people enter {name} from {flow.source}"
         for term in self.all if tied else ():
-            if (name := term.actor if term.sheds else term.partner) in self.selected:
+            if (name := (term.actor if term.sheds else term.partner) or "") in self.selected:
                 return f"people in {name} both infect and differ in their own rates"
         return None
 

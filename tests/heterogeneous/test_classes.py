@@ -81,6 +81,15 @@ def test_the_endemic_state_of_sis(cv):
     assert below.complete and len(below) == 1
 
 
+def test_the_endemic_state_with_births_is_the_only_one():
+    """Of those born with susceptibility w, the share 1/(1 + w f) is susceptible."""
+    w = np.array([0.5, 1.5])
+    f = optimize.brentq(lambda f: 2 / 1.05 * np.mean(w / (1 + w * f)) - 1, 0, 10, xtol=1e-14)
+    found = km.equilibria(scenario("births", w))
+    assert found.complete and len(found) == 2
+    assert found[1].totals["S"] == pytest.approx(1000 * np.mean(1 / (1 + w * f)), rel=1e-9)
+
+
 def test_births_against_many_classes_and_the_error_estimate():
     w, share = many_classes(lognormal(1), 1e-3, 300, 200)
     times = np.linspace(0, 40, 21)

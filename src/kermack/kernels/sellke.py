@@ -16,7 +16,7 @@ from kermack.kernels.random import exponential, generator, start_stream, uniform
 from kermack.kernels.recording import fail, finish, must_stop, output_time, record
 from kermack.system.process import BELOW_ZERO, NEGATIVE_RATE, Batch
 
-_STEP = 0.01  # in log u; the cubic pieces are then good to about 1e-10
+_STEP = 0.02  # in log u; the cubic pieces are then good to about 1e-9
 _LAST_HAZARD = 60.0
 
 
@@ -28,12 +28,16 @@ def threshold_table(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if not mean:
         return never
     exposures = 1e-9 / mean * np.sinh(np.arange(0, 60, _STEP))
-    hazards, slopes = [], []
-    for part in np.array_split(exposures, 30):
-        left = np.exp(-np.outer(part, values - least))
-        gone = -np.expm1(-np.outer(part, values)) @ weights
-        late = part * least - np.log(left @ weights)
-        hazards.append(np.where(gone < 0.5, -np.log1p(-np.minimum(gone, 0.5)), late))
+    hazards: list[np.ndarray] = []
+    slopes = []
+    for part in np.array_split(exposures, 100):
+        if not hazards or hazards[-1][-1] < 0.5:  # few are gone, and their share needs its digits
+            gone = np.expm1(np.outer(-part, values))
+            hazards.append(-np.log1p(gone @ weights))
+            left = gone + 1
+        else:
+            left = np.exp(np.outer(-part, values - least))
+            hazards.append(part * least - np.log(left @ weights))
         slopes.append(left @ (weights * values) / (left @ weights))
         if hazards[-1][-1] > _LAST_HAZARD:
             break

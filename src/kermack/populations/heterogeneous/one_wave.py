@@ -100,13 +100,20 @@ def _has_steady_coefficients(system: HeterogeneousSystem, t: float, x: np.ndarra
     """Whether the coefficients depend on nothing but the hosts' number, which does not change."""
     hosts, alike = system.indices(system.terms.hosts[0]), system.alike
     random = np.random.default_rng(0)
-    at_start = system.terms.coefficients(t, x, alike.p)
+    keys = [(term.flow, term.actor, term.partner) for term in system.terms.all]
+
+    def coefficients(totals: np.ndarray) -> np.ndarray:
+        """Added up where terms act alike, as the parts of births at mu*N do."""
+        each = system.terms.coefficients(t, totals, alike.p)
+        return np.bincount([keys.index(key) for key in keys], each)
+
+    at_start = coefficients(x)
     depends = bool(len(system.terms.slopes.rows))
     for _ in range(4 if depends else 0):
         other = random.uniform(0.1, 1, len(x)) ** 4 * x.max()
         other[hosts] *= x[hosts].sum() / other[hosts].sum()
         gross = np.abs(alike.kinetics.rates(t, other, alike.p)).sum()
-        same = np.allclose(system.terms.coefficients(t, other, alike.p), at_start, 1e-12, 0)
+        same = np.allclose(coefficients(other), at_start, 1e-12, 0)
         if not same or abs(alike.rhs(t, other)[hosts].sum()) > 1e-13 * gross:
             return False
     return not system.model.schedule.state_steps

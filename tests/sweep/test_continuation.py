@@ -107,6 +107,8 @@ def test_one_strain_invades_another():
     result = swept(subject, "b", 0.5, 6)
     # B invades nobody, B invades A, and A can no longer invade B.
     assert points(result) == [("transcritical", "forward", b) for b in (1, 2.5, math.sqrt(24) - 2)]
+    (together,) = [branch for branch in result.branches if branch.ends == ("joins", "joins")]
+    assert sorted(together.values[[0, -1]]) == pytest.approx([2.5, math.sqrt(24) - 2])
     assert_agrees_with_equilibria(subject, result)
 
 

@@ -85,7 +85,10 @@ def _step(here: Point, length: float, bound: float | None, limit: float) -> tupl
     face = here.face
     guess = here.u + length * here.tangent
     if bound is None:
-        new = face.correct(guess, here.tangent * here.weights**2, 1e-4 if face.is_dense else 5e-4)
+        # The tangent is that of Newton's last iterate, and is touchy where a state runs out.
+        is_emptying = length * (here.tangent * here.weights)[:-1].min() < -0.8
+        tolerance = 1e-7 if is_emptying else 1e-4 if face.is_dense else 5e-4
+        new = face.correct(guess, here.tangent * here.weights**2, tolerance)
         if not face.family.low <= new.value <= face.family.high:
             raise Lost
     else:

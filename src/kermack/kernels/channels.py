@@ -50,3 +50,14 @@ def chosen(rates: np.ndarray, first: int, last: int, height: float) -> int:
     while rates[channel] == 0.0 and channel > first:  # rounding took it past the end
         channel -= 1
     return channel
+
+
+@inline
+def followed(
+    step: int, t: float, infected: int, peak: int, peak_time: float, duration: float
+) -> tuple[int, int, float, float]:
+    """The last four arguments, after the number infected has changed by `step` at `t`."""
+    infected += step
+    if infected > peak:
+        peak, peak_time = infected, t
+    return infected, peak, peak_time, t if step and not infected else duration

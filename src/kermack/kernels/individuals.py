@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.kernels.channels import Channels, chosen, update_coefficients
+from kermack.kernels.channels import Channels, chosen, followed, update_coefficients
 from kermack.kernels.compiler import inline, kernel, subroutine
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
@@ -246,10 +246,8 @@ def individual_runs(
                 _add(cells, counts, sums, compartment, cell, step, totals[compartment])
             events += 1
             infections += channels.infections[k]
-            infected += channels.infected[k]
-            if infected > peak:
-                peak, peak_time = infected, t
-            if infected == 0 and channels.infected[k]:
-                duration = t
+            infected, peak, peak_time, duration = followed(
+                channels.infected[k], t, infected, peak, peak_time, duration
+            )
         ended = np.nan if infected else duration
         finish(batch, row, slot, totals, events, infections, peak, peak_time, ended)

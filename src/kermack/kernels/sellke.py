@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kermack.kernels.channels import Channels, chosen, update_coefficients
+from kermack.kernels.channels import Channels, chosen, followed, update_coefficients
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, start_stream, uniform
@@ -135,11 +135,9 @@ def sellke_runs(
                     return
             events += 1
             infections += channels.infections[k]
-            infected += channels.infected[k]
-            if infected > peak:
-                peak, peak_time = infected, t
-            if infected == 0 and channels.infected[k]:
-                duration = t
+            infected, peak, peak_time, duration = followed(
+                channels.infected[k], t, infected, peak, peak_time, duration
+            )
             if events % 4096 == 0 and must_stop(batch, row, events, t):
                 return
         ended = np.nan if infected else duration

@@ -145,6 +145,9 @@ CASES = {
         "-> S : L\nS -> I : beta*S*I\nI -> D : gamma*I\nS -> D : mu*S",
         {"S": 1}, "I", beta * L / (mu * gamma),
     ),
+    "contact tracing": (
+        "S -> I : beta*S*I/N\nI -> Q : gamma*I\nI -> Q : k*I*Q/N", {"S": 99, "I": 1}, "I", beta / gamma,
+    ),
     "aquatic stage": (
         """-> A : L*(1 - A/K)*(U + W)
         A -> U : k*A

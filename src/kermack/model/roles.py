@@ -226,6 +226,7 @@ def _without_population_growth(gains: list[_Gain]) -> list[_Gain]:
 
 def _infected(gains: list[_Gain], populations: list[tuple[str, ...]]) -> set[str]:
     never: set[str] = set()
+    cases: set[str] = set()
     while True:
         links = [
             (driver, gain.target)
@@ -238,7 +239,8 @@ def _infected(gains: list[_Gain], populations: list[tuple[str, ...]]) -> set[str
         contacts = [gain for gain in gains if gain.pool is not None]
         while True:
             filled = reachable({gain.target for gain in contacts} - never, forward)
-            drivers = {name for gain in contacts for name in gain.drivers} & filled
+            # What acts only on cases, as contact tracing does, is not thereby infected.
+            drivers = filled & {n for g in contacts if g.source not in cases for n in g.drivers}
             leading = reachable(drivers, backward)
             kept = [gain for gain in contacts if gain.target in leading and gain.drivers & filled]
             if len(kept) == len(contacts):
@@ -252,9 +254,9 @@ def _infected(gains: list[_Gain], populations: list[tuple[str, ...]]) -> set[str
             pooled = any(gain.target in members and not gain.source for gain in contacts)
             if sources and not pooled and set(sources) <= infected:
                 stuck.add(next((name for name in sources if name not in drivers), sources[0]))
-        if not stuck:
+        if not stuck and (cases or not infected):
             return infected
-        never |= stuck
+        never, cases = never | stuck, set() if stuck else infected
 
 
 def _new_infections(model: Model, gains: list[_Gain], infected: set[str]) -> set[int]:

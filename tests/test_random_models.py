@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import kermack as km
@@ -133,3 +133,21 @@ def test_equations_and_flows_give_the_same_answers(disease):
     assert_same(conclusions(off_threshold(disease)), conclusions(written))
     arrows = {flow.arrow for flow in disease.scenario().model.flows}
     assert {flow.arrow for flow in written.model.flows} == arrows
+
+
+PLAIN = {
+    "one patch": lambda: km.Patches([1000]),
+    "one group": lambda: km.Groups([1000], [[1]]),
+    "households of one": lambda: km.Households({1: 1}, within=0.7),
+    "no variance": lambda: km.Heterogeneous({"distribution": "gamma", "cv": 0}),
+    "two like classes": lambda: km.Heterogeneous({"values": [1, 1 + 1e-9], "weights": [1, 3]}),
+}
+
+
+@pytest.mark.parametrize("name", PLAIN)
+@given(diseases())
+@settings(max_examples=8)
+def test_a_population_without_structure_is_well_mixed(name, disease):
+    plain, structured = off_threshold(disease), disease.scenario(PLAIN[name]())
+    assert_same(conclusions(plain), conclusions(structured))
+    assert km.solve(structured, 20)["S"] == pytest.approx(km.solve(plain, 20)["S"], rel=1e-6)

@@ -146,7 +146,8 @@ CASES = {
         {"S": 1}, "I", beta * L / (mu * gamma),
     ),
     "contact tracing": (
-        "S -> I : beta*S*I/N\nI -> Q : gamma*I\nI -> Q : k*I*Q/N", {"S": 99, "I": 1}, "I", beta / gamma,
+        "S -> I : beta*S*I/N\nI -> Q : gamma*I\nI -> Q : k*I*Q/N",
+        {"S": 99, "I": 1}, "I", beta / gamma,
     ),
     "aquatic stage": (
         """-> A : L*(1 - A/K)*(U + W)

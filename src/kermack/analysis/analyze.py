@@ -104,7 +104,7 @@ def analyze(subject: Scenario | Model, *, at: float = 0.0) -> Analysis:
     )
     points = ask("The equilibria", lambda: equilibria(scenario, at=at))
     size = ask("The final size", lambda: final_size(scenario))
-    peak = size.peak if size else ask("The peak", lambda: first_wave(scenario._system))
+    peak = ask("The peak", lambda: size.peak if size else first_wave(scenario._system))
     probability = ask("The outbreak probability", lambda: system.outbreak_probability(at))
     findings = ask("The population's own results", lambda: system.findings(at))
     return Analysis(

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,9 +38,19 @@ class FinalSize(Result):
     people: float
     by_place: Mapping[str, float] | None
     by_place_limit: Mapping[str, float] | None
-    peak: Peak | None
     notes: tuple[str, ...]
     _scenario: Scenario = field(compare=False)
+    _watch: PeakWatch | None = None  # if the course had to be followed anyway
+
+    @cached_property
+    def peak(self) -> Peak | None:
+        system, watch = self._scenario._system, self._watch
+        if watch is None:
+            with suppress(ComputationError):  # the peak is long past when a tail will not end
+                if system.size > DENSE_UP_TO:
+                    return first_wave(system)
+                _infections(system, system.initial, watch := PeakWatch(system))
+        return watch.peak() if watch else None
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("attack_rate", "attack_rate_limit", "people", "by_place", "by_place_limit", "notes")
@@ -57,13 +68,9 @@ def final_size(subject: Scenario | Model) -> FinalSize:
     people = start[system.indices(model.cohort.compartments)].sum(axis=0)
     if not people.sum():
         raise NotApplicable("a final size does not apply to no people", "Give initial values.")
-    to_come = system.infections_to_come()
-    if to_come is not None and system.size > DENSE_UP_TO:
-        peak = first_wave(system)  # spares a large system its long tail
-    else:
-        watch = PeakWatch(system)
-        integrated = _infections(system, system.initial, watch)
-        to_come, peak = integrated if to_come is None else to_come, watch.peak()
+    to_come, watch = system.infections_to_come(), None
+    if to_come is None:
+        to_come = _infections(system, system.initial, watch := PeakWatch(system))
     infected = start[system.indices(model.cohort.cases)].sum(axis=0) + to_come
 
     notes = []
@@ -87,9 +94,9 @@ def final_size(subject: Scenario | Model) -> FinalSize:
         people=float(people.sum()),
         by_place=shares(infected),
         by_place_limit=shares(limit),
-        peak=peak,
         notes=tuple(notes),
         _scenario=scenario,
+        _watch=watch,
     )
 
 

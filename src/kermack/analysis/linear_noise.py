@@ -31,7 +31,8 @@ def linear_noise(system: System, chain: Chain, x: np.ndarray) -> Noise:
         )
     x = np.nan_to_num(x)
     state_of = np.rint(chain.from_system(system, np.arange(system.size, dtype=float))).astype(int)
-    entries = np.flatnonzero(~np.isin(state_of, system.tallies))
+    # What is empty at an equilibrium stays empty, even if it could invade.
+    entries = np.flatnonzero(~np.isin(state_of, system.tallies) & (x[state_of] > 0))
     states, mean = state_of[entries], chain.from_system(system, x)
     drift = system.jacobian(0.0, x).dense()[np.ix_(states, states)]
     steps = sparse.csr_array(chain.steps)[:, entries]
@@ -39,6 +40,7 @@ def linear_noise(system: System, chain: Chain, x: np.ndarray) -> Noise:
 
     # Kept totals are zero eigenvalues. Noise along them is taken out, and they are made to decay.
     laws = sparse.csr_array(system.conserved(0.0)).toarray()[:, states]
+    laws = laws[laws.any(axis=1)]
     drifts = False
     if len(laws):
         laws = laws / np.abs(laws).max(axis=1, keepdims=True)

@@ -9,19 +9,22 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from kermack.analysis.equilibria import Equilibrium, equilibria
+from kermack.analysis.equilibria import Equilibrium, equilibria, stability
 from kermack.analysis.extinction import Watched, watch
 from kermack.analysis.linear_noise import linear_noise
 from kermack.analysis.quasi_stationary import quasi_stationary
 from kermack.analysis.state_space import TooManyStates, Walk, transient_states
 from kermack.errors import KermackError, NotApplicable, unknown
 from kermack.model.model import Model
+from kermack.numerics import spectrum
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
 from kermack.simulation import ending
 from kermack.simulation.ensemble import Ensemble
 from kermack.simulation.simulate import checked_seed, ensemble_of, whole
 from kermack.system.process import Chain, Process, Request, infected_mask
+from kermack.system.reduced import Reduced
+from kermack.system.system import System
 
 if TYPE_CHECKING:
     import pandas
@@ -270,9 +273,35 @@ def _points(scenario: Scenario) -> tuple[Equilibrium, ...]:
         return ()
 
 
+def _never_infected(system: System) -> np.ndarray:
+    """The infected states that the first cases never reach: an absent strain, a cut-off patch."""
+    x = np.full(system.size, system.initial.sum() / system.size / 10)
+    absent = system.infected[system.initial[system.infected] == 0]
+    if len(absent) == len(system.infected):
+        return absent[:0]
+    while len(absent):
+        without = x.copy()
+        without[absent] = 0.0
+        filled = system.rhs(0.0, without)[absent] != 0
+        if not filled.any():
+            break
+        absent = absent[~filled]
+    return absent
+
+
+def _stability_without(system: System, x: np.ndarray, absent: np.ndarray) -> str | None:
+    reduced = Reduced(system, 0.0, x)
+    kept = np.flatnonzero(~np.isin(reduced.free, absent))
+    return stability(spectrum.eigenvalues(reduced.jacobian(x).block(kept, kept)))
+
+
 def _endemic(scenario: Scenario, notes: list[str]) -> Equilibrium | None:
     """The stable endemic state with the most infected, or else an unstable one."""
-    endemic = [point for point in _points(scenario) if point.kind == "endemic"]
+    system = scenario._system
+    absent = _never_infected(system)
+    endemic = [p for p in _points(scenario) if p.kind == "endemic" and not p._x[absent].any()]
+    if len(absent):
+        endemic = [replace(p, stability=_stability_without(system, p._x, absent)) for p in endemic]
     stable = [point for point in endemic if point.stability == "stable"]
     if len(stable) > 1:
         notes.append(f"Of {len(stable)} stable endemic states, this is the one with most infected.")

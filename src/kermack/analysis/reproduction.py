@@ -14,6 +14,7 @@ from sympy import Expr
 
 from kermack.analysis.elasticities import elasticities
 from kermack.errors import InputError, KermackError, NotApplicable
+from kermack.model.immunity import is_proportional
 from kermack.model.model import Model
 from kermack.numerics import spectrum
 from kermack.numerics.next_generation import NextGeneration
@@ -150,7 +151,10 @@ class Reproduction(Result):
     @cached_property
     def herd_immunity_by_pool(self) -> Mapping[str, float | None]:
         """The share to immunise if only one pool is immunised; None where that is not enough."""
-        return {} if self.value is None else self._system.herd_immunity(self.at, self.value)
+        system = self._system
+        if self.value is None or not (system.immunises_any_rate or is_proportional(system.model)):
+            return {}
+        return system.herd_immunity(self.at, self.value)
 
     @property
     def herd_immunity(self) -> float | None:
@@ -195,6 +199,10 @@ class Reproduction(Result):
             )
         if self.value is None:
             notes.append("This population has a threshold but no reproduction number of its own.")
+        elif not (self._system.immunises_any_rate or is_proportional(self._system.model)):
+            notes.append(
+                "No share to immunise is given: infection is not in proportion to its pool."
+            )
         elif self.value == 0:
             notes.append("R0 is 0: at the disease-free state nobody can be infected by one case.")
         return tuple(notes)

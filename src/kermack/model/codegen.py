@@ -6,6 +6,7 @@ Both branches of a condition are computed, so the source needs IEEE arithmetic w
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -239,6 +240,8 @@ def _apply(node: Expr, parts: list[Any], values: Mapping[str, Any]) -> Any:
         return sum(parts) if node.is_Add else math.prod(parts)
     if node.is_Pow:
         return np.float_power(*parts)
+    if isinstance(node, sympy.Max):  # the R0 of several strains
+        return functools.reduce(np.maximum, parts)
     if isinstance(node, If):
         return np.where(parts[0] != 0, parts[1], parts[2])
     if isinstance(node, Comparison):

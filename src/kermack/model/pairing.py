@@ -69,8 +69,10 @@ class _Pairing:
             for term in self._terms(name, rhs.xreplace(named))
         ]
         self.transfers: dict[tuple[str, str | None], list[Expr]] = {}
+        self.births: dict[str, Expr] = {}
 
     def flows(self) -> list[Flow]:
+        self._fold_infected_births()
         self._pair()
         self.terms = [part for term in self.terms for part in self._opened(term)]
         self._pair()
@@ -90,6 +92,7 @@ class _Pairing:
             for (source, target), rates in self.transfers.items()
         ]
         flows = self._with_gains(flows, gains)
+        flows += [Flow.between(None, n, rate, self.places[n]) for n, rate in self.births.items()]
         return [replace(flow, rate=flow.rate.xreplace(self.spelled)) for flow in flows]
 
     def _terms(self, compartment: str, expression: Expr) -> list[_Term]:
@@ -102,6 +105,24 @@ class _Pairing:
             if term != 0:
                 terms.append(_Term(compartment, sympy.Mul(*constant), sympy.Mul(*varying), loss))
         return terms
+
+    def _fold_infected_births(self) -> None:
+        """In `S' = mu*N - q*mu*I`, the newborn who go to I were never in S: fewer are born."""
+        for loss in self.terms:
+            if not (loss.is_loss and loss.varying.is_Symbol and loss.varying not in self.totals):
+                continue
+            births = [
+                term
+                for term in self.terms
+                if term.compartment == loss.compartment != loss.varying.name
+                and not term.is_loss
+                and (term.varying == 1 or term.varying in self.totals)
+            ]
+            if births and any(not t.is_loss and t.rate == loss.rate for t in self.terms):
+                self.births[loss.compartment] = self.births.get(loss.compartment, 0) - loss.rate
+                self.births[loss.compartment] += births[0].rate
+                loss.coefficient = births[0].coefficient = sympy.S.Zero
+        self.terms = [term for term in self.terms if term.coefficient != 0]
 
     def _pair(self) -> None:
         alike: dict[Expr, list[_Term]] = {}

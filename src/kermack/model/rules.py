@@ -10,8 +10,7 @@ from sympy import Expr
 
 from kermack.errors import NotApplicable
 from kermack.model.flows import Flow
-from kermack.model.functions import If
-from kermack.model.terms import split_terms
+from kermack.model.terms import plain_terms
 
 if TYPE_CHECKING:
     from kermack.model.model import Model
@@ -40,7 +39,7 @@ def individual_rules(model: Model, population: str) -> list[Rule]:
     states = frozenset(model.states)
     merged: dict[tuple[int, str | None, str | None, tuple[str, ...]], Expr] = {}
     for index, flow in enumerate(model.flows):
-        for term in _terms(flow.rate, states):
+        for term in plain_terms(flow.rate, states):
             coefficient, varying = term.as_independent(*states, as_Add=False)
             key = (index, *_form(varying, flow, model, population))
             merged[key] = merged.get(key, sympy.S.Zero) + coefficient
@@ -49,23 +48,6 @@ def individual_rules(model: Model, population: str) -> list[Rule]:
         for (i, actor, partner, over), coefficient in merged.items()
         if coefficient != 0
     ]
-
-
-def _terms(rate: Expr, states: frozenset[Expr]) -> list[Expr]:
-    """Terms in which no switch in time hides a compartment."""
-    terms = []
-    for term in split_terms(rate, states):
-        for factor in sympy.Mul.make_args(term):
-            switches = isinstance(factor, If) and not factor.args[0].free_symbols & states
-            if switches and factor.free_symbols & states:
-                condition, then, otherwise = factor.args
-                for gate, branch in ((If(condition, 1, 0), then), (If(condition, 0, 1), otherwise)):
-                    if branch != 0:
-                        terms += _terms(sympy.Mul(term / factor, gate, branch), states)
-                break
-        else:
-            terms.append(term)
-    return terms
 
 
 def _form(

@@ -8,7 +8,7 @@ from collections.abc import Set
 import sympy
 from sympy import Expr
 
-from kermack.model.functions import TIME
+from kermack.model.functions import TIME, If
 
 _MAX_TERMS = 500
 
@@ -30,6 +30,24 @@ def split_terms(expression: Expr, states: Set[Expr]) -> list[Expr]:
             return [expression]
         choices.append(parts)
     return [sympy.Mul(*factors) for factors in itertools.product(*choices)]
+
+
+def plain_terms(rate: Expr, states: Set[Expr]) -> list[Expr]:
+    """Terms in which no condition hides a compartment in its branches."""
+    terms = []
+    for term in split_terms(rate, states):
+        factors = sympy.Mul.make_args(term)
+        hiding = [
+            f for f in factors if isinstance(f, If) and any(b.has(*states) for b in f.args[1:])
+        ]
+        if not hiding:
+            terms.append(term)
+            continue
+        condition, then, otherwise = hiding[0].args
+        for gate, branch in ((If(condition, 1, 0), then), (If(condition, 0, 1), otherwise)):
+            if branch != 0:
+                terms += plain_terms(sympy.Mul(term / hiding[0], gate, branch), states)
+    return terms
 
 
 def is_negative(term: Expr) -> bool:

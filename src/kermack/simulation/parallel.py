@@ -98,7 +98,7 @@ def connect(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise InputError(
-            "--scheduler needs Dask, which is not installed", "Run: pip install 'kermack[dask]'"
+            "--scheduler needs Dask, which is not installed", "Run: pip install 'dask[distributed]'"
         ) from None
     try:
         if not address.strip():

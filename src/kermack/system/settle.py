@@ -51,6 +51,8 @@ def _relax(system: System, t: float, start: np.ndarray, moving: np.ndarray) -> n
     length, last_move = 0.0, np.inf
     for _ in range(60):
         change = system.rhs(t, x)[moving]
+        if not change.any():
+            return x
         jacobian = system.jacobian(t, x).block(moving, moving)
         scale = max(np.abs(x).max(), np.abs(start).max())
         gone = np.abs(x[moving]) <= 1e-16 * scale

@@ -84,6 +84,7 @@ class System(ABC):
     place_kind = "place"  # what one of `places` is called
     r0_kind: str | None = "basic"  # None if there is a threshold but no reproduction number
     notes: tuple[str, ...] = ()  # what was read or assumed in building the system
+    immunises_any_rate = False  # or `herd_immunity` needs rates in proportion to their pools
     events: Events | None = None
     given_disease_free: np.ndarray | None = None
 
@@ -228,6 +229,18 @@ class System(ABC):
     def branching(self, t: float) -> Branching:
         """The early spread from the initial cases."""
         raise NotApplicable("this population has no branching process", "Use simulate.")
+
+    def require_steady_start(self, t: float) -> None:
+        """For a branching process that holds the rates and the pools as they are at the start."""
+        from kermack.system.reduced import is_at_rest
+
+        x = self.without_cases()
+        if self.model.depends_on_time or not is_at_rest(self, t, x, 1e-9):
+            raise NotApplicable(
+                "the outbreak probability is not computed in this population while the rates or "
+                "the uninfected change",
+                "Use simulate.",
+            )
 
     def outbreak_probability(self, t: float) -> float:
         return self.branching(t).outbreak_probability()

@@ -104,7 +104,9 @@ def with_events(points: list[Point]) -> tuple[list[Point], list[Event]]:
             event = locate(HOPF, (first, last), rate)
             assert event.point is not None
             mode = event.point.spectra[0][rank]
-            if mode.imag > 1e-6 * max(map(abs, modes)):
+            if turns and abs(mode.real) > 1e-3 * abs(mode):
+                found.pop()  # at a kink in a rate, a focus turns into a saddle with a jump
+            elif mode.imag > 1e-6 * max(map(abs, modes)):
                 event.frequency = mode.imag
             elif turns or mode.imag < -1e-6 * max(map(abs, modes)) or _repeats(found):
                 found.pop()

@@ -25,6 +25,7 @@ _MOST_TYPES = 5_000  # in one compartment
 
 def branching(system: HeterogeneousSystem, t: float, people: People) -> Branching:
     system.alike.branching(t)  # raises if the model's own early spread is no branching process
+    system.require_steady_start(t)
     return _Builder(system, t, people).build()
 
 

@@ -135,7 +135,8 @@ def _named_nodes(given: Any, graph: Graph | None, name: str, place: Place | None
     else:
         entries = list(given)
         marks = len(entries) == graph.size and not isinstance(given, set | frozenset)
-        if marks and all(isinstance(v, numbers.Real | np.bool_) and 0 <= v <= 1 for v in entries):
+        numeric = marks and all(isinstance(v, numbers.Real | np.bool_) for v in entries)
+        if numeric and all(0 <= v <= 1 for v in entries):
             return [k for k, v in enumerate(entries) if _is_marked(v, graph.names[k], name, place)]
         pairs = [(node, 1) for node in entries]
     positions = graph.positions([node for node, _ in pairs], place).tolist()

@@ -106,11 +106,21 @@ class _Backward:
         left = None if births.left is None else spared @ births.left
         return Matrix(direct + spared @ births.direct, left, births.right, own % system.count)
 
+    def _fertile(self) -> np.ndarray:
+        """One who stays infected for ever and never comes to infect anybody is no outbreak."""
+        none = np.zeros(len(self.system.infected))
+        multiplying = np.zeros((len(self.system.infected_rows), self.system.count))
+        np.add.at(multiplying, self.parents, self.rates * (self.offspring.sum(axis=1) > 1)[:, None])
+        is_fertile = multiplying.ravel() + self.births @ (none + 1) > 0
+        leads_to = abs(self.jacobian(none))
+        while np.any((reached := leads_to @ (1.0 * is_fertile) > 0) & ~is_fertile):
+            is_fertile |= reached
+        return is_fertile
+
     def survival(self) -> np.ndarray:
         """Newton's method falls monotonically to the largest root."""
-        alive = np.ones(len(self.system.infected))
-        # One who stays infected for ever and infects nobody is no outbreak.
-        alive[self.jacobian(alive).diagonal() == 0] = 0.0
+        is_fertile = self._fertile()
+        alive = 1.0 * is_fertile
         for _ in range(200):
             slopes = self.jacobian(alive)
             slopes = slopes.plus_identity(-1e-15 * (np.abs(slopes.diagonal()).max() or 1.0))
@@ -118,6 +128,7 @@ class _Backward:
                 step = -slopes.solver(tolerance=1e-9)(self(alive))
             except np.linalg.LinAlgError:
                 break
+            step *= is_fertile
             alive = np.clip(alive + step, 0.0, 1.0)
             if np.all(np.abs(step) <= 1e-10 * alive + 1e-14):
                 return np.where(alive > 1e-12, alive, 0.0)

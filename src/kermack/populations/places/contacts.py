@@ -19,12 +19,11 @@ from sympy import Expr
 from kermack.errors import NotApplicable, listing
 from kermack.model.codegen import Compiled
 from kermack.model.flows import Flow
-from kermack.model.functions import If
 from kermack.model.kinetics import Kinetics
 from kermack.model.model import Model
 from kermack.model.per_case import with_drivers_marked
 from kermack.model.roles import needed_groups
-from kermack.model.terms import split_terms
+from kermack.model.terms import plain_terms
 
 _N = sympy.Symbol("N")
 
@@ -174,7 +173,7 @@ def _driven_terms(
         # Contact may also boost immunity, for one.
         exposed = flow.source and flow.source not in roles.infected and _drivers(flow.rate, model)
         rest = sympy.S.Zero
-        for term in _terms(flow.rate, states) if infects or exposed else ():
+        for term in plain_terms(flow.rate, states) if infects or exposed else ():
             share = term / sympy.Symbol(flow.source) if flow.source else term
             if not _drivers(share, model):
                 rest += term
@@ -187,12 +186,31 @@ def _driven_terms(
     if "N" in model.parameters and any(term.has(_N) for _, term in driven):
         if len(groups := hosts(model)) == 1:
             members = [name for name in groups[0] if not _is_dead_end(model, name)]
+            _require_even_exits(model, members, population)
             total = sympy.Add(*map(sympy.Symbol, members))
             driven = [(index, term.xreplace({_N: total})) for index, term in driven]
             notes.append(f"In infection, the parameter N was read as {total} among those met.")
         else:
             notes += apart(model).notes
     return local, driven, notes
+
+
+def _require_even_exits(model: Model, members: list[str], population: str) -> None:
+    """A fixed N can stand for those present only if disease takes nobody out of the model."""
+    exits = [flow for flow in model.flows if flow.source in members and not flow.target]
+    rates = {
+        sympy.expand(sum(f.rate for f in exits if f.source == name) / sympy.Symbol(name))
+        for name in members
+    }
+    if len(rates) > 1:
+        flow = next((f for f in exits if f.source in model.roles.infected), exits[0])
+        raise NotApplicable(
+            f"with {population}, N has to count those who are met, but it is a parameter and "
+            f"people leave the model by {flow.arrow}",
+            "Give them a compartment, as in 'I -> R'. Or, if they no longer count, remove the "
+            "parameter N.",
+            flow.place,
+        )
 
 
 def _is_dead_end(model: Model, name: str) -> bool:
@@ -203,24 +221,6 @@ def _is_dead_end(model: Model, name: str) -> bool:
 def _bases(term: Expr) -> list[Expr]:
     powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(term)]
     return [base for base, exponent in powers if exponent.is_Integer and exponent > 0]
-
-
-def _terms(rate: Expr, states: frozenset[Expr]) -> list[Expr]:
-    """Terms in which no condition hides a compartment in its branches."""
-    terms = []
-    for term in split_terms(rate, states):
-        factors = sympy.Mul.make_args(term)
-        hiding = [
-            f for f in factors if isinstance(f, If) and any(b.has(*states) for b in f.args[1:])
-        ]
-        if not hiding:
-            terms.append(term)
-            continue
-        condition, then, otherwise = hiding[0].args
-        for gate, branch in ((If(condition, 1, 0), then), (If(condition, 0, 1), otherwise)):
-            if branch != 0:
-                terms += _terms(sympy.Mul(term / hiding[0], gate, branch), states)
-    return terms
 
 
 def _not_per_capita(flow: Flow, population: str) -> NotApplicable:

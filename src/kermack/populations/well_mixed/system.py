@@ -22,6 +22,8 @@ from kermack.system.system import Finding, Formulas, Found, System
 
 
 class WellMixedSystem(System):
+    immunises_any_rate = True
+
     def __init__(self, model: Model, values: Values, initial: np.ndarray) -> None:
         super().__init__(model, values)
         self.initial = initial
@@ -156,33 +158,9 @@ class WellMixedSystem(System):
         return equilibrium_formulas(self, t, x)
 
     def herd_immunity(self, t: float, r0: float) -> dict[str, float | None]:
-        """Immunity thins the flows that draw on a pool; infected births go on."""
-        from scipy.optimize import brentq
+        from kermack.populations.well_mixed.immunity import herd_immunity
 
-        roles, flows = self.model.roles, self.model.flows
-        x = self.disease_free(t)
-        whole, slopes = self.next_generation(t, x), self.slopes_per_case(t, x)
-        drawn = np.array([index in roles.drawing for index in range(len(flows))])
-
-        def share(protected: np.ndarray) -> float | None:
-            part = Matrix((self.gains * protected) @ slopes)
-
-            def excess(immune: float) -> float:
-                return NextGeneration(whole.f - part * immune, whole.v).radius - 1
-
-            if r0 <= 1 or excess(0.0) <= 0:
-                return 0.0
-            return float(brentq(excess, 0, 1, xtol=1e-14)) if excess(1.0) < 0 else None
-
-        simple = drawn[list(roles.new_infections)].all() or not drawn.any()
-        shares = super().herd_immunity(t, r0) if simple else {"all": share(drawn)}
-        hosts = [(g, drawn & [flow.target in g for flow in flows]) for g in roles.populations]
-        hosts = [(group, into) for group, into in hosts if into.any()]
-        if len(hosts) > 1:
-            for group, into in hosts:
-                names = [name for name in group if name in roles.susceptible] or group
-                shares[" + ".join(names)] = share(into)
-        return shares
+        return herd_immunity(self, t, r0)
 
     def branching(self, t: float) -> Branching:
         return chance.branching(self, t)

@@ -203,6 +203,7 @@ class Annealed(MeanField):
     def outbreak_probability(self, t: float) -> float:
         """On the annealed network. A contact is a type of its own, which becomes a case."""
         self._require_first_cases()
+        self.require_steady_start(t)
         rules, rates, infected = self.rules, self.rates(t), self.is_infected
         k = self.degrees.values
         stubs = self.by_place(self.without_cases()) * k / (self.ground.people * self.degrees.mean)

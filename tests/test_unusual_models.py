@@ -1,0 +1,99 @@
+"""Models that break the assumptions behind a shortcut, in the populations that take it."""
+
+import math
+
+import pytest
+
+import kermack as km
+
+SIR = "S -> I : 3*S*I/N\nI -> R : I"
+STRAINS = "S -> I : 2*S*I/N\nI -> {0} : I\nS -> J : 3*S*J/N\nJ -> {0} : J"
+VERTICAL = """S' = mu*(N - q*I) - b*S*I/N - mu*S
+I' = b*S*I/N + q*mu*I - (g + mu)*I
+R' = g*I - mu*R"""
+GAMMA = {"distribution": "gamma", "cv": 0.5}
+
+
+def scenario(text, population=None, parameters=None, **initial):
+    return km.Scenario(
+        km.Model(text, parameters), population, initial=initial or {"S": 999, "I": 1}
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "share"),
+    [
+        ("0.02*S*I/(1 + 0.009*S)", 1 - 1 / 11),
+        ("4*(S/N)^2*I", 0.5),
+        ("4*S*I/(1 + S + I + R)", 1 - 1.001 / 4),
+        ("if(t < 5, 4*S*I/N, 0)", 0.75),
+    ],
+)
+def test_the_share_to_immunise_follows_the_rate(rate, share):
+    text = f"S -> I : {rate}\nI -> R : I"
+    assert km.r0(scenario(text)).herd_immunity == pytest.approx(share)
+    in_patches = km.r0(scenario(text, km.Patches([1000])))
+    if in_patches.herd_immunity is None:
+        assert "not in proportion" in in_patches.notes[-1]
+    else:
+        assert in_patches.herd_immunity == pytest.approx(share)
+
+
+@pytest.mark.parametrize("population", [None, km.Groups([1000], [[1]])])
+def test_infected_births_typed_as_equations(population):
+    subject = scenario(VERTICAL, population, {"mu": 0.1, "b": 0.2, "g": 0.02, "q": 0.9})
+    assert "-> I" in [flow.arrow for flow in subject.model.flows]
+    assert km.r0(subject).value == pytest.approx(0.29 / 0.12)
+    assert km.r0(subject).herd_immunity == pytest.approx(0.85)
+
+
+def test_two_strains():
+    initial = {"S": 998, "I": 1, "J": 1}
+    varied = km.analyze(scenario(STRAINS.format("R"), km.Heterogeneous(GAMMA), **initial))
+    assert varied.to_dict()["r0"]["value"] == pytest.approx(3)
+    assert "major_attack_rate" not in km.analyze(scenario(STRAINS.format("R"), **initial)).details
+
+
+@pytest.mark.parametrize(
+    "population", [km.Heterogeneous(GAMMA), km.Network(degrees={3: 1}, closure="annealed")]
+)
+@pytest.mark.parametrize("text", [SIR + "\nS -> V : S/2", SIR.replace("3", "if(t < 2, 0.8, 3)")])
+def test_no_outbreak_probability_is_frozen_while_conditions_change(population, text):
+    with pytest.raises(km.NotApplicable, match="change"):
+        km.outbreak_probability(scenario(text, population))
+
+
+def test_cases_that_travel_for_ever_without_infecting_are_no_outbreak():
+    text = "S -> E : 3*S*I/N\nE -> I : sigma*E\nI -> R : I"
+    patches = km.Patches([600, 400], migration={"all": 0.1})
+    assert km.outbreak_probability(scenario(text, patches, {"sigma": 0}, S=990, I=10)) == 0
+
+
+def test_a_kink_is_no_hopf_point():
+    text = "S' = 100 - 0.1*S - b*S*I\nI' = b*S*I - 0.2*I - min(I, 20)"
+    found = km.sweep(scenario(text, None, {"b": 0.001}), {"b": (0.0002, 0.002)}, workers=1)
+    assert "hopf" not in [p.type for p in found.bifurcations if abs(p.value - 0.00157895) < 1e-7]
+    assert "fold" in [point.type for point in found.bifurcations]
+
+
+def test_persistence_leaves_out_what_the_first_cases_cannot_reach():
+    absent = scenario(STRAINS.format("S"), S=99_990, I=10)
+    found = km.persistence(absent, method="linear-noise")
+    assert (found.mean["I"], found.mean["J"]) == pytest.approx((50_000, 0), abs=2)
+    apart = scenario(
+        "S -> I : b*S*I/N\nI -> S : I", km.Patches([15_000] * 2), {"b": [2, 3]}, S="rest", I=[10, 0]
+    )
+    assert km.persistence(apart, method="linear-noise").mean["I"] == pytest.approx(7_500, abs=2)
+
+
+def test_a_fixed_n_is_not_read_as_a_total_that_shrinks():
+    groups = km.Groups([500, 500], [[0.5, 0.5], [0.5, 0.5]])
+    with pytest.raises(km.NotApplicable, match="I -> R"):
+        km.final_size(scenario("S -> I : 2*S*I/N\nI -> : I", groups, {"N": 1000}))
+    kept = km.final_size(scenario("S -> I : 2*S*I/N\nI -> R : I", groups, {"N": 1000}))
+    assert 1 - kept.attack_rate_limit == pytest.approx(math.exp(-2 * kept.attack_rate_limit))
+
+
+def test_hosts_that_die_out_have_an_empty_disease_free_state():
+    text = "-> S : S/2\nS -> : (1 + S + I)*S\nS -> I : 3*S*I\nI -> : (1.5 + S + I)*I"
+    assert km.r0(scenario(text, S=1, I=0.1)).value == 0

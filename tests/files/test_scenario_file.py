@@ -85,7 +85,7 @@ def test_errors_name_the_line(tmp_path, old, new, words):
 
 
 def test_the_size_limit_applies_after_unpacking(tmp_path):
-    with pytest.raises(km.InputError, match="limit of 64 MiB"):
+    with pytest.raises(km.InputError, match="limit of 16 MiB"):
         load(tmp_path, gzip.compress(b" " * 2**20) * 70)
 
 

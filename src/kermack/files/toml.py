@@ -12,6 +12,8 @@ from typing import Any
 from kermack.errors import InputError, Place, unknown
 from kermack.formats.reference import FileReference
 
+_MOST_DOTS = 20
+_MOST_LINES = 200_000
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s=.\[\]#"']+)"""
 _PATH = rf"{_KEY}(?:[ \t]*\.[ \t]*{_KEY})*"
 _LINE = re.compile(rf"\s*(?:\[\s*(?P<table>{_PATH})\s*\]|(?P<key>{_PATH})\s*=)")
@@ -65,6 +67,9 @@ class Section:
 
 
 def read_toml(text: str, file: str, folder: Path) -> Section:
+    if text.count("\n") > _MOST_LINES:
+        cause = f"the file has more than the limit of {_MOST_LINES:,} lines"
+        raise InputError(cause, "Move its long tables to CSV files.", Place(file))
     text = re.sub("[\xa0\u2009\u202f\u3000]", " ", text)  # spaces as pasted from a page
     lines = text.split("\n")
     places = {"": Place(file)}
@@ -74,6 +79,9 @@ def read_toml(text: str, file: str, folder: Path) -> Section:
         if not in_text and (found := _LINE.match(line)):
             written = re.findall(_KEY, found["table"] or found["key"])
             parts = [part.strip("\"'") for part in written]
+            if len(parts) > _MOST_DOTS:
+                cause = f"the key is nested deeper than the limit of {_MOST_DOTS}"
+                raise InputError(cause, "Check the line.", Place(file, number, line))
             if found["table"]:
                 table, parts = parts, []
             for path in _spellings([*table, *parts]):
@@ -117,7 +125,7 @@ def _syntax_error(message: str, lines: list[str], file: str) -> InputError:
         return InputError(f"the file ends too early ({cause.lower()})", remedy, Place(file))
     number, column = int(position[1]), int(position[2]) - 1
     line = lines[number - 1]
-    value = line.partition("=")[2].partition("#")[0].strip()
+    value = line.partition("=")[2].partition("#")[0].strip()[:200]
     cause = message[: position.start()]
     if "overwrite" in cause or "twice" in cause:
         cause, remedy = "this key is given twice", "Keep one."

@@ -7,16 +7,21 @@ import csv
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from kermack.errors import InputError, Place, unknown
-from kermack.formats.text import MAX_FILE_BYTES, decode, read_bytes
+from kermack.formats.text import MAX_FILE_BYTES, decode, read_bytes, too_long
 
 MAX_CELLS = 100_000_000
 _MAX_SHEET_CELLS = 20_000_000
+_MAX_LINE_LENGTH = 2_000_000
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_FILLED = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Za-z]{1,3})(\d{1,12})["'][^<>]*(?<!/)>""")
 
 Row = tuple[int, list[str]]  # the line in the file, and its cells
 
@@ -29,6 +34,7 @@ class Cells:
     separator: str = ","
     comments: list[str] = field(default_factory=list)  # those above the first row
     notes: list[str] = field(default_factory=list)
+    line_ends: int = 0  # in a text file
 
 
 def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
@@ -37,7 +43,7 @@ def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
         return Cells(_filled(_workbook_rows(data, str(path), options.get("sheet"))))
     text, note = decode(data, str(path), options.get("encoding"))
     del data
-    cells = Cells(iter(()), notes=[note] if note else [])
+    cells = Cells(iter(()), notes=[note] if note else [], line_ends=text.count("\n"))
     head = []
     for line in text[:1_000_000].split("\n")[:300]:
         if _is_comment(line):
@@ -48,15 +54,26 @@ def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
     cells.separator = options.get("separator") or (declared[1] if declared else _separator(head))
     if not (isinstance(cells.separator, str) and re.fullmatch(r'[^"\n\r]', cells.separator)):
         raise InputError("the separator must be one character", 'Try ";".', Place(str(path)))
-    if text.count("\n") + text.count(cells.separator) * (cells.separator != " ") > MAX_CELLS:
-        raise _too_many(str(path), MAX_CELLS)
+    if len(text) > MAX_CELLS and _cell_count(text, cells.separator) > MAX_CELLS:
+        raise too_many_cells(str(path), MAX_CELLS)
     cells.rows = _filled(_text_rows(text, cells.separator, str(path)))
     if declared:
         next(cells.rows, None)
     return cells
 
 
-def _too_many(name: str, limit: int) -> InputError:
+def _cell_count(text: str, separator: str) -> int:
+    if separator != " ":
+        return text.count("\n") + text.count(separator)
+    count = 0
+    for start in range(0, len(text), 2**20):  # a run of spaces separates once
+        piece = text[start : start + 2**20 + 1].encode(errors="replace")
+        blank = np.frombuffer(piece, np.uint8) <= ord(" ")
+        count += int(np.count_nonzero(blank[1:] > blank[:-1]))
+    return max(count, text.count("\n"))
+
+
+def too_many_cells(name: str, limit: int) -> InputError:
     return InputError(
         f"the table has more than the limit of {limit:,} cells",
         "Remove the rows and columns that are not needed, or pass the data from Python.",
@@ -91,13 +108,13 @@ def _separator(lines: list[str]) -> str:
 def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
     if '"' not in text:
         split = None if separator == " " else separator
-        for number, line in enumerate(_lines(text), 1):
+        for number, line in enumerate(_lines(text, name), 1):
             if not _is_comment(line[:20]):
                 yield number, line.split(split)
         return
 
     def lines() -> Iterator[str]:
-        for line in _lines(text):
+        for line in _lines(text, name):
             line = line.strip().replace("\t", " ") if separator == " " else line
             yield "\n" if _is_comment(line) else line + "\n"
 
@@ -117,12 +134,18 @@ def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
         ) from None
 
 
-def _lines(text: str) -> Iterator[str]:
+def _lines(text: str, name: str) -> Iterator[str]:
     """In pieces, so that a large file is not held twice."""
     start = 0
     while start < len(text):
         end = text.find("\n", start + 2**20)
         end = len(text) if end < 0 else end
+        if end - max(start, text.rfind("\n", start, end) + 1) > _MAX_LINE_LENGTH:
+            raise InputError(
+                f"the line is longer than the limit of {_MAX_LINE_LENGTH:,} characters",
+                "Check that it is the right file, with a line for each row.",
+                Place(name, text.count("\n", 0, end) + 1),
+            )
         yield from text[start:end].split("\n")
         start = end + 1
 
@@ -149,7 +172,7 @@ def _workbook_rows(data: bytes, name: str, sheet: Any) -> list[Row]:
                 raise unknown("sheet", str(sheet), names, Place(name))
             names = matches or [names[sheet - 1]]
         sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
-    except (CalamineError, zipfile.BadZipFile, NotImplementedError, EOFError) as error:
+    except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError, EOFError) as error:
         cause = f"the workbook cannot be read ({error})"
         raise InputError(cause, "Save it again as .xlsx or as CSV.", Place(name)) from None
 
@@ -178,14 +201,18 @@ def _check_unpacked_size(data: bytes, name: str) -> None:
     """The reader holds a sheet as a full rectangle, so one stray far cell could fill memory."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
-            raise _too_many(name, _MAX_SHEET_CELLS)
+            raise too_long(name, MAX_FILE_BYTES)
+        total = 0
         for member in archive.namelist():
-            if re.fullmatch(r"xl/worksheets/[^/]+\.xml", member):
-                height = width = 0
-                for cell in re.finditer(
-                    rb'c [^<>]*?r="([A-Z]{1,3})(\d+)"[^<>]*(?<!/)>', archive.read(member)
-                ):
-                    column = sum((c - 64) * 26**k for k, c in enumerate(reversed(cell[1])))
-                    height, width = max(height, int(cell[2][:12])), max(width, column)
-                if height * width > _MAX_SHEET_CELLS:
-                    raise _too_many(name, _MAX_SHEET_CELLS)
+            if "sheet" in member.lower():
+                height, letters = 0, (0, b"")
+                for column, row in map(re.Match.groups, _FILLED.finditer(archive.read(member))):
+                    height, letters = max(height, int(row)), max(letters, (len(column), column))
+                digits = enumerate(reversed(letters[1].upper()))
+                total += height * sum((letter - 64) * 26**k for k, letter in digits)
+            if total > _MAX_SHEET_CELLS:
+                raise InputError(
+                    f"the workbook spans more than the limit of {_MAX_SHEET_CELLS:,} cells",
+                    "Delete stray cells far from the table, or save the table as CSV.",
+                    Place(name),
+                )

@@ -8,6 +8,7 @@ from typing import Any
 
 from kermack.errors import InputError, Place
 from kermack.formats.graph_choices import Drawing
+from kermack.formats.text import MAX_DEPTH
 
 _TOKEN = re.compile(r'"[^"]*"|#[^\n]*|[\[\]"]|[^\s\[\]"]+')
 
@@ -44,6 +45,8 @@ def read_gml(text: str, drawing: Drawing, file: str) -> None:
         else:
             if token == "[":
                 lists.append((key.lower(), {}))
+                if len(lists) > MAX_DEPTH:
+                    raise refusal(f"nested deeper than the limit of {MAX_DEPTH}", found.start())
             else:
                 lists[-1][1][key] = html.unescape(token.strip('"'))
             key = None

@@ -14,7 +14,7 @@ from kermack.formats.graph_lists import read_edge_list
 from kermack.formats.graph_objects import from_object
 from kermack.formats.graph_xml import read_xml
 from kermack.formats.reference import FileReference, as_reference
-from kermack.formats.text import decode, read_bytes
+from kermack.formats.text import decode, read_bytes, read_start
 
 _XML = re.compile(r"\s*<(\?xml|!--|!DOCTYPE|(\w+:)?(graphml|gexf)\b)")
 _GML = re.compile(r"^[ \t]*graph\s*\[", re.MULTILINE | re.IGNORECASE)
@@ -63,21 +63,21 @@ def _from_file(reference: FileReference, options: Mapping[str, Any], place: Plac
         raise InputError(f"'{key}' is given twice", "Keep one.", place)
     options = {**reference.options, **options}
     choices = Choices(**{key: options[key] for key in KEYS if key in options}, place=place)
-    file, data = str(reference.path), read_bytes(reference.path)
-    read = _reader(reference, data)
+    read = _reader(reference)
     if read is None:
-        del data
         return read_edge_list(reference, choices)
     reference.allow([*KEYS, "encoding"])
+    file, data = str(reference.path), read_bytes(reference.path)
     text, note = decode(data, file, options.get("encoding") or _declared_encoding(data))
     drawing = Drawing(choices, Place(file), notes=[note] if note else [])
     read(text, drawing, file)
     return drawing.graph()
 
 
-def _reader(reference: FileReference, data: bytes) -> Callable[[str, Drawing, str], None] | None:
+def _reader(reference: FileReference) -> Callable[[str, Drawing, str], None] | None:
     """By content, and failing that by name. None for a table."""
-    head = data[:20_000].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
+    start = read_start(reference.path, 20_000)
+    head = start.replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
     suffixes = {suffix.lower() for suffix in reference.path.suffixes[-2:]}
     if _XML.match(head):
         return read_xml

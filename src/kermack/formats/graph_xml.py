@@ -8,6 +8,7 @@ from xml.parsers import expat
 
 from kermack.errors import InputError, Place
 from kermack.formats.graph_choices import Drawing
+from kermack.formats.text import MAX_DEPTH
 
 _TRUE = ("true", "1", "directed")
 
@@ -32,7 +33,7 @@ class _Reader:
         self.parser.CharacterDataHandler = self.characters
         self.parser.EntityDeclHandler = self.entity
         self.root = ""
-        self.graphs = 0
+        self.graphs = self.depth = 0
         self.directed = False
         self.open: list[_Item] = []
         self.text: list[str] = []
@@ -54,6 +55,10 @@ class _Reader:
     def start(self, qualified: str, tag: dict[str, str]) -> None:
         name = qualified.rpartition(":")[2]
         self.text = []
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            cause = f"the XML is nested deeper than the limit of {MAX_DEPTH}"
+            raise self.refusal(cause, "Check that its tags are closed.")
         if not self.root:
             self.root = name
             if name not in ("graphml", "gexf"):
@@ -100,6 +105,7 @@ class _Reader:
 
     def end(self, qualified: str) -> None:
         name = qualified.rpartition(":")[2]
+        self.depth -= 1
         if name == "data" and self.open:
             self.open[-1].attributes[self.title(self.datum)] = "".join(self.text).strip()
         elif name == "default":

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, Place, listing
-from kermack.formats.cells import Cells, Row, cell_text, read_cells
+from kermack.formats.cells import MAX_CELLS, Cells, Row, cell_text, read_cells, too_many_cells
 from kermack.formats.headers import find_header, is_column_name, words
 from kermack.formats.numbers import looks_numeric, read_numbers
 from kermack.formats.reference import FileReference, as_reference
 
 FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet", "encoding")
 _ROWS_TO_JUDGE_BY = 2_000
+_BATCH = 100  # rows; with more alive at once, the garbage collector keeps walking the whole table
 
 
 @dataclass
@@ -194,12 +195,14 @@ def _assembled(
         header = ["", *header]  # R leaves out the corner of a matrix
     elif header:
         width = max(extent(header), min(width, len(header)))
+    if cells.line_ends * width > MAX_CELLS:  # short rows are filled up
+        raise too_many_cells(name, MAX_CELLS)
     flat: list[str] = []
     lines = array.array("q")
     seen: dict[str, str] = {}  # one copy of each id
-    batch = list(itertools.islice(rows, 50_000))
+    batch = list(itertools.islice(rows, _BATCH))
     while batch:
-        following = list(itertools.islice(rows, 50_000))
+        following = list(itertools.islice(rows, _BATCH))
         if len(following) < 20:
             dropped: list[str] = []
             batch, following = _without_footnotes(batch + following, dropped), []

@@ -237,6 +237,6 @@ def _ends(table: Table, open_: list[int], needs_weight: bool) -> tuple[int | Non
     # Three bare columns may be `t i j`, unless a weight is needed or only the third has fractions.
     fractions = [any(re.search(r"[.,]\d*[1-9]", c) for c in table.columns[k][:1000]) for k in open_]
     has_weight = (needs_weight and len(open_) == 3) or fractions == [False, False, True]
-    if len(open_) == 2 or is_konect or has_weight:
+    if len(open_) == 2 or (len(open_) > 2 and (is_konect or has_weight)):
         return open_[0], open_[1]
     return None, None

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import io
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from kermack.errors import InputError, Place
 
-MAX_FILE_BYTES = 2**30
-MAX_MODEL_BYTES = 2**26
+MAX_FILE_BYTES = 2**29
+MAX_MODEL_BYTES = 2**24
+MAX_DEPTH = 400  # of XML elements or GML lists
 
 _CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, 1253, 1255, 1256, 932, 949)]
 _CODE_PAGES += ["gb18030", "big5"]
+_ENCODINGS = 'Give an encoding such as "cp1251".'
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,25 +32,43 @@ _MARKS = [
 
 def read_bytes(path: str | os.PathLike[str], limit: int = MAX_FILE_BYTES) -> bytes:
     """The file's content, unpacked if it is gzip. `limit` applies after unpacking."""
+    data = io.BytesIO()
+    with _opened(path) as stream:
+        if os.path.getsize(path) > limit:
+            raise too_long(str(path), limit)
+        while chunk := stream.read(2**20):
+            if data.tell() + len(chunk) > limit:
+                raise too_long(str(path), limit)
+            data.write(chunk)
+    return data.getvalue()
+
+
+def read_start(path: str | os.PathLike[str], size: int) -> bytes:
+    with _opened(path) as stream:
+        return stream.read(size)
+
+
+def too_long(name: str, limit: int) -> InputError:
+    return InputError(
+        f"the file holds more than the limit of {limit // 2**20:,} MiB",
+        "Check that it is the right file, or pass its content from Python.",
+        Place(name),
+    )
+
+
+@contextmanager
+def _opened(path: str | os.PathLike[str]) -> Iterator[io.BufferedIOBase]:
     place = Place(str(path))
     try:
         with open(path, "rb") as file:
-            stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            data = bytearray()
-            while len(data) <= limit and (chunk := stream.read(2**22)):
-                data += chunk
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError("no such file", "Check the name and the folder.", place) from None
     except (OSError, EOFError, ValueError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read the file ({cause})", "Check the file.", place) from None
-    if len(data) > limit:
-        raise InputError(
-            f"the file holds more than the limit of {limit // 2**20:,} MiB",
-            "Check that it is the right file, or pass its content from Python.",
-            place,
-        )
-    return bytes(data)
 
 
 def decode(data: bytes, name: str = "", stated: Any = None) -> tuple[str, str | None]:
@@ -55,8 +78,10 @@ def decode(data: bytes, name: str = "", stated: Any = None) -> tuple[str, str | 
         text = data.decode(encoding or "utf-8")
     except (LookupError, TypeError):
         cause = f"unknown encoding {encoding!r}"
-        raise InputError(cause, 'Give one such as "cp1251".', Place(name)) from None
-    except UnicodeDecodeError as error:
+        raise InputError(cause, _ENCODINGS, Place(name)) from None
+    except ValueError as error:
+        if not isinstance(error, UnicodeDecodeError):
+            raise InputError(f"{encoding!r} cannot decode it", _ENCODINGS, Place(name)) from None
         lenient = data[:1_000_000].decode("utf-8", errors="replace")
         mostly_utf8 = len(re.findall("[^\0-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd")
         if encoding or mostly_utf8:
@@ -93,4 +118,10 @@ def _legacy_encoding(data: bytes) -> str:
         return "cp1252"
     words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff ]*", data[:1_000_000]))
     best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    if best is not None and best.encoding == "cp949":
+        # Korean seldom uses Chinese characters. Chinese, misread as Korean, is about half of them.
+        scripts = ("[\u4e00-\u9fff\uf900-\ufaff]", "[\uac00-\ud7a3]")
+        hanja, hangul = (len(re.findall(script, str(best))) for script in scripts)
+        if 4 * hanja > hangul and "\ufffd" not in words.decode("gb18030", errors="replace"):
+            return "gb18030"
     return "cp1252" if best is None else best.encoding

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import sympy
@@ -16,9 +16,21 @@ from kermack.errors import InputError, Place, nearest, unknown
 from kermack.model import functions as fn
 from kermack.model.grammar import canonical, parse
 
+
+def exponential(exponent: Expr) -> Expr:
+    """SymPy turns exp(n*log(2)) into the exact 2^n, which for a large n never finishes."""
+    terms = [
+        term * sympy.Float(1, 17)
+        if term.has(sympy.log) and abs(term.as_coeff_Mul()[0]) > 100
+        else term
+        for term in sympy.Add.make_args(exponent)
+    ]
+    return sympy.exp(sympy.Add(*terms))
+
+
 # name: (number of arguments, or None for two and more; builder)
 _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
-    "exp": (1, sympy.exp),
+    "exp": (1, exponential),
     "log": (1, sympy.log),
     "ln": (1, sympy.log),
     "sqrt": (1, sympy.sqrt),
@@ -32,9 +44,14 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "min": (None, lambda *values: balanced(fn.minimum, values)),
     "max": (None, lambda *values: balanced(fn.maximum, values)),
 }
+_BOUNDED: dict[type, Callable[..., Expr]] = {sympy.Pow: fn.power, sympy.exp: exponential}
 _CONSTANTS = {"t": fn.TIME, "pi": sympy.pi, "π": sympy.pi}
 _SIGNS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _MAX_SIZE = 50_000
+_MAX_LEVELS = 100
+_MAX_BITS = 14_000  # of an exact number; Python refuses to print a longer one
+
+Sizes = dict[Expr, tuple[int, int]]  # the parts and the levels of each expression
 
 
 def balanced(combine: Callable[[Expr, Expr], Expr], values: Any) -> Expr:
@@ -53,41 +70,87 @@ def read_expression(text: str, names: Collection[str], place: Place | None = Non
 
 
 def build(tree: Tree[Token], names: Collection[str], place: Place) -> Expr:
-    expression = _Builder(names, place).visit(tree)
-    check_size(expression, place)
-    return expression
+    return _Builder(names, place).visit(tree)
 
 
-def check_size(expression: Expr, place: Place) -> None:
-    """Refuse an expression whose shared parts would be too much work once written out."""
-    size: dict[Expr, int] = {}
-    depth: dict[Expr, int] = {}
-    for node in fn.nodes(expression):
-        size[node] = 1 + sum(size[argument] for argument in node.args)
-        depth[node] = 1 + max((depth[argument] for argument in node.args), default=0)
-    if size[expression] > _MAX_SIZE or depth[expression] > 100:
+def check_size(expression: Expr, place: Place, known: Sizes | None = None) -> None:
+    """Refuse an expression whose shared parts would be too much work once written out.
+
+    `known` keeps the parts that are measured, for a caller that checks as it builds.
+    """
+    known = {} if known is None else known
+    stack = [expression]
+    while stack:
+        node = stack.pop()
+        if waiting := [argument for argument in node.args if argument not in known]:
+            stack += [node, *waiting]
+            continue
+        size = 1 + sum(known[argument][0] for argument in node.args)
+        depth = 1 + max((known[argument][1] for argument in node.args), default=0)
+        known[node] = size, depth
+        if size > _MAX_SIZE or depth > _MAX_LEVELS:
+            what = f"passes the limit of {_MAX_SIZE:,} parts or {_MAX_LEVELS} levels"
+        elif node.is_Rational and max(node.p.bit_length(), node.q.bit_length()) > _MAX_BITS:
+            what = "holds a number of over 4,000 digits"
+        else:
+            continue
         raise InputError(
-            f"written out in full, the expression passes the limit of {_MAX_SIZE:,} parts "
-            "or 100 levels",
+            f"written out in full, the expression {what}",
             "Simplify it, or move its constant parts to [parameters].",
             place,
         )
 
 
+def substituted(expression: Expr, values: Mapping[Expr, Expr], place: Place) -> Expr:
+    """As `xreplace`, which would work out a tower such as 9^9^9^9 exactly, and never finish."""
+    new: dict[Expr, Expr] = {}
+    for node in fn.nodes(expression):
+        parts = [new[argument] for argument in node.args]
+        if all(part is argument for part, argument in zip(parts, node.args, strict=True)):
+            new[node] = values.get(node, node)
+        else:
+            new[node] = applied(_BOUNDED.get(node.func, node.func), parts, place)
+    return new[expression]
+
+
+def applied(operation: Callable[..., Expr], parts: list[Expr], place: Place) -> Expr:
+    """The operation's result, unless that is a number beyond floating point."""
+    value = _in_range(operation, parts)
+    coefficient = value if value.is_number else value.as_coeff_Mul()[0]
+    if not _is_finite(coefficient) and coefficient.is_extended_real:
+        raise _not_finite(place)
+    return value
+
+
+def _in_range(operation: Callable[..., Expr], parts: Any) -> Expr:
+    """SymPy's floats neither underflow nor divide by zero as the machine's do."""
+    try:
+        value = operation(*parts)
+    except ArithmeticError:
+        return sympy.oo
+    return sympy.S.Zero if value.is_Float and float(value) == 0 else value
+
+
+def _not_finite(place: Place) -> InputError:
+    return InputError(
+        "this is not a finite real number",
+        "Look for a division by zero, the root of a negative number or a huge power.",
+        place,
+    )
+
+
 class _Builder:
     def __init__(self, names: Collection[str], place: Place) -> None:
         self.names, self.place = names, place
+        self.sizes: Sizes = {}
 
     def visit(self, tree: Any) -> Expr:
-        value = getattr(self, f"_{tree.data}")(*tree.children)
+        value = _in_range(getattr(self, f"_{tree.data}"), tree.children)
+        check_size(value, self.place, self.sizes)
         coefficient = value if value.is_number else value.as_coeff_Mul()[0]
         if not _is_finite(coefficient) or value.has(sympy.zoo, sympy.nan, sympy.I):
             tokens = list(tree.scan_values(lambda token: isinstance(token, Token)))
-            raise InputError(
-                "this is not a finite real number",
-                "Look for a division by zero, the root of a negative number or a huge power.",
-                self.place.at(tokens[0].start_pos, tokens[-1].end_pos),
-            )
+            raise _not_finite(self.place.at(tokens[0].start_pos, tokens[-1].end_pos))
         return value
 
     def _at(self, token: Token) -> Place:
@@ -178,7 +241,7 @@ def _negative(value: Expr) -> Expr:
 def _is_finite(number: Expr) -> bool:
     try:
         return math.isfinite(float(number))
-    except (TypeError, OverflowError):
+    except (TypeError, ArithmeticError):
         return False
 
 

@@ -116,7 +116,7 @@ def _syntax_error(error: UnexpectedInput, text: str, place: Place, start: str) -
     if in_expression and re.search(r"[\w)\]]$", before) and re.match(r"[\w(\[]", found):
         return InputError(
             f"an operator is missing before '{found}'",
-            f"Write each product with '*': {_with_times(text.strip())[:200]}",
+            f"Write each product with '*': {_with_times(text.strip()[:200])[:200]}",
             place.at(column, column + len(found)),
         )
     if found == "," and re.match(r"[0-9],[0-9]", text[max(column - 1, 0) :]):

@@ -19,6 +19,8 @@ from kermack.model.expressions import read_expression
 from kermack.model.functions import TIME
 from kermack.model.grammar import canonical, is_name
 
+MAX_PARAMETERS = 50_000
+
 Value = Any  # a float, or an array with an entry for each patch or group
 Spread = Callable[[str, Any, Place], np.ndarray]
 
@@ -45,6 +47,12 @@ class Parameters(Mapping[str, Any]):
     """Parameters as they were given: each a float, a SymPy expression or a table of any type."""
 
     def __init__(self, given: Mapping[str, Any], places: Mapping[str, Place] | None = None) -> None:
+        if len(given) > MAX_PARAMETERS:
+            raise InputError(
+                f"there are {len(given):,} parameters, above the limit of {MAX_PARAMETERS:,}",
+                "Give one parameter a table, with a value for each patch or group.",
+                next(iter((places or {}).values()), None),
+            )
         self.places = {canonical(name): place for name, place in (places or {}).items()}
         self._given: dict[str, Any] = {}
         for written in given:

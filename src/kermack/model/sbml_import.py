@@ -17,16 +17,18 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, Place
+from kermack.formats.text import MAX_DEPTH
 from kermack.model.codegen import evaluate
-from kermack.model.expressions import check_size
+from kermack.model.expressions import check_size, substituted
 from kermack.model.flows import Event, Flow, net_changes
 from kermack.model.functions import TIME, exact, truth
 from kermack.model.parameters import Parameters, in_order, names_in
 from kermack.model.sbml_math import MathReader, unsupported
-from kermack.model.statements import Statements
+from kermack.model.statements import MAX_COMPARTMENTS, MAX_STATEMENTS, Statements, too_large
 
+_LISTS = {"listOfSpecies", "listOfReactions", "listOfRules", "listOfEvents"}
 _HARMLESS_PACKAGES = {"layout", "render", "groups", "l3v2extendedmath"}
-_MAX_XML_DEPTH = 400
+_MAX_OPERANDS = 10_000
 
 
 def read_sbml(text: str, file: str) -> tuple[Statements, Parameters, dict[str, Any], str]:
@@ -42,14 +44,29 @@ def _markup(text: str) -> str:
     return re.sub(skipped, "", text, flags=re.DOTALL)
 
 
-def _document(text: str, file: str) -> Any:
-    if re.search(r"<!(DOCTYPE|ENTITY)", _markup(text)):
+def _check_markup(markup: str, file: str) -> None:
+    """libSBML recurses into each level, and into each term of a sum, until its stack overflows."""
+    if re.search(r"<!(DOCTYPE|ENTITY)", markup):
         raise unsupported("an XML document type or entity declaration", Place(file))
-    depth = 0
-    for tag in re.finditer(r"<(/?)[^<>!?][^<>]*>", _markup(text)):
-        depth += -1 if tag[1] else not tag[0].endswith("/>")
-        if depth > _MAX_XML_DEPTH:  # libSBML would overflow its stack
-            raise unsupported(f"XML nested deeper than {_MAX_XML_DEPTH} levels", Place(file))
+    names, children = [""], [0]
+    for tag in re.finditer(r"""<(/?)([^<>!?\s/]++)(?:[^<>"']++|"[^<"]*+"|'[^<']*+')*+>""", markup):
+        if tag[1]:
+            del names[max(len(names) - 1, 1) :], children[len(names) :]
+            continue
+        children[-1] += 1
+        if names[-1] in ("apply", "piecewise") and children[-1] > _MAX_OPERANDS + 1:
+            raise unsupported(f"a formula of more than {_MAX_OPERANDS:,} terms", Place(file))
+        if names[-1] in _LISTS and children[-1] > MAX_STATEMENTS:
+            raise too_large(f"too many entries in <{names[-1]}>", MAX_STATEMENTS, Place(file))
+        if not tag[0].endswith("/>"):
+            names.append(tag[2].rpartition(":")[2])
+            children.append(0)
+        if len(names) > MAX_DEPTH:
+            raise unsupported(f"XML nested deeper than {MAX_DEPTH} levels", Place(file))
+
+
+def _document(text: str, file: str) -> Any:
+    _check_markup(_markup(text), file)
     body = re.sub(r"\A(\s*)(<\?xml[^>]*\?>)?", r"\1", text)  # the text is decoded already
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)
     for index in range(document.getNumErrors()):
@@ -131,6 +148,9 @@ class _Reader:
         compartments = [name for name in self.start if name in changing]
         if not compartments:
             raise InputError("nothing in this model changes", "Check the file.", Place(self.file))
+        if len(compartments) > MAX_COMPARTMENTS:
+            what = f"{len(compartments):,} compartments"
+            raise too_large(what, MAX_COMPARTMENTS, Place(self.file))
 
         varying = self._depending_on({*changing, *assigned})
         self._varying = varying
@@ -228,10 +248,10 @@ class _Reader:
         found: dict[str, Expr | None] = {}
         inner: dict[Expr, Expr] = {TIME: sympy.S.Zero}
         for name in in_order(needs, self.places):
-            value = given[name]
-            found[name] = value = None if value is None else value.xreplace(inner)
+            value, place = given[name], self.places.get(name, Place(self.file))
+            found[name] = value = None if value is None else substituted(value, inner, place)
             if value is not None:
-                check_size(value, self.places.get(name, Place(self.file)))
+                check_size(value, place)
                 if name not in self._constants:
                     inner[sympy.Symbol(name)] = value
         return found

@@ -14,7 +14,7 @@ from sympy import Expr
 
 from kermack.errors import InputError, Place
 from kermack.model import functions as fn
-from kermack.model.expressions import balanced
+from kermack.model.expressions import Sizes, applied, balanced, check_size, exponential
 
 _MAX_DEPTH = 200
 _MAX_NODES = 500_000
@@ -30,7 +30,13 @@ def _chain(sign: str) -> Callable[..., Expr]:
 
 def _piecewise(*parts: Expr) -> Expr:
     result = parts[-1] if len(parts) % 2 else _UNDEFINED
-    for value, condition in reversed(list(zip(parts[::2], parts[1::2], strict=False))):
+    pieces = list(zip(parts[::2], parts[1::2], strict=False))
+    if len(pieces) > 20:  # in halves, so that a long table of values does not nest deeply
+        half = len(pieces) // 2 * 2
+        in_first = balanced(fn.either, parts[1:half:2])
+        first = _piecewise(*parts[: half - 1])
+        return fn.If(fn.truth(in_first), first, _piecewise(*parts[half:]))
+    for value, condition in reversed(pieces):
         result = fn.If(fn.truth(condition), value, result)
     return result
 
@@ -49,7 +55,7 @@ _OPERATORS: dict[str, Callable[..., Expr]] = {
     "POWER": fn.power,
     "FUNCTION_POWER": fn.power,
     "FUNCTION_ROOT": lambda a, b=None: sympy.sqrt(a) if b is None else fn.power(b, 1 / a),
-    "FUNCTION_EXP": sympy.exp,
+    "FUNCTION_EXP": exponential,
     "FUNCTION_LN": sympy.log,
     "FUNCTION_LOG": lambda a, b=None: (
         sympy.log(a, 10) if b is None else sympy.log(b) / sympy.log(a)
@@ -95,6 +101,7 @@ class MathReader:
     def __init__(self, model: Any, names: set[str]) -> None:
         self._functions = {function.getId(): function for function in model.function_definitions}
         self._names, self._nodes = names, 0
+        self._sizes: Sizes = {}
 
     def read(self, node: Any, place: Place, local: Mapping[str, Expr] | None = None) -> Expr:
         if node is None:
@@ -125,7 +132,9 @@ class MathReader:
         if kind not in _BY_TYPE or not node.hasCorrectNumberArguments():
             name = "delay" if kind == libsbml.AST_FUNCTION_DELAY else node.getName()
             raise unsupported(f"the function '{name}' with {len(parts)} arguments", place)
-        return _BY_TYPE[kind](*parts)
+        value = applied(_BY_TYPE[kind], parts, place)
+        check_size(value, place, self._sizes)
+        return value
 
 
 def _operands(node: Any) -> list[Any]:

@@ -17,6 +17,7 @@ from kermack.model.grammar import canonical, parse
 
 MAX_COMPARTMENTS = 2_000
 MAX_STATEMENTS = 20_000
+MAX_MODEL_LENGTH = 1_000_000
 
 
 @dataclass
@@ -35,6 +36,8 @@ class Statements:
 
 def read_statements(text: str, parameters: Collection[str], origin: Place) -> Statements:
     """`origin` gives the file, and the line of it on which the text starts."""
+    if len(text) > MAX_MODEL_LENGTH:
+        raise too_large(f"{len(text):,} characters", MAX_MODEL_LENGTH, origin)
     lines = [
         Place(origin.file, (origin.line or 1) + offset, line)
         for offset, line in enumerate(text.replace("\r\n", "\n").split("\n"))
@@ -56,6 +59,8 @@ def read_statements(text: str, parameters: Collection[str], origin: Place) -> St
         raise InputError(
             "the model has no flows or equations", "Write one, such as 'I -> R : gamma*I'.", origin
         )
+    if len(found.compartments) > MAX_COMPARTMENTS:
+        raise too_large(f"{len(found.compartments):,} compartments", MAX_COMPARTMENTS, origin)
     names = {*roles, "N"}
     for tree, place in zip(trees, lines, strict=True):
         value = build(tree.children[-1], names, place)

@@ -97,3 +97,34 @@ def test_a_fixed_n_is_not_read_as_a_total_that_shrinks():
 def test_hosts_that_die_out_have_an_empty_disease_free_state():
     text = "-> S : S/2\nS -> : (1 + S + I)*S\nS -> I : 3*S*I\nI -> : (1.5 + S + I)*I"
     assert km.r0(scenario(text, S=1, I=0.1)).value == 0
+
+
+@pytest.mark.parametrize("rest", ["I -> R : 0*I", "I -> R : I\nR -> I : R"])
+def test_counted_cases_that_never_clear(rest):
+    result = km.analyze(scenario("S -> I : 3*S*I/N\n" + rest))
+    assert result.r0 is None
+    assert result.final_size.attack_rate == pytest.approx(1)
+
+
+def test_a_trait_whose_tail_decides_r0_is_not_cut_short():
+    def with_cv(cv):
+        people = km.Heterogeneous(trait={"g": {"distribution": "gamma", "cv": cv}})
+        return scenario("S -> I : S*I/N/2\nI -> R : g*I", people, {"g": 1})
+
+    assert km.r0(with_cv(0.4)).value == pytest.approx(0.5 / (1 - 0.4**2), rel=1e-4)
+    result = km.analyze(with_cv(0.9))
+    assert (result.r0, result.final_size) == (None, None)
+    assert any("far tail" in note for note in result.notes)
+
+
+def test_a_group_that_drains_while_others_meet_it():
+    groups = km.Groups([300, 700], [[3, 1], [0.5, 1]], migration={"all": [[0, 0.05], [0, 0]]})
+    result = km.analyze(scenario("S -> I : S*I/N\nI -> S : I", groups))
+    assert (result.r0, result.equilibria) == (None, None)
+    assert any("empties the group" in note for note in result.notes)
+
+
+def test_solving_on_until_the_last_cases_underflow():
+    text = "S -> I : 2*S*I/N\nI -> T : I\nI -> T : 3*I*T/N\nT -> R : T"
+    subject = scenario(text, km.Network(degrees={2: 0.5, 4: 0.5}), S=498, I=2)
+    assert km.solve(subject, 1500)["R"][-1] == pytest.approx(km.solve(subject, 100)["R"][-1])

@@ -124,7 +124,14 @@ class _Run:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 solver.step()
-            self._check(solver)
+            try:
+                self._check(solver)
+            except ComputationError:
+                if not 0 < infected < 1e-100 * np.abs(self.x).max():
+                    raise
+                self.x = self.x.copy()
+                self.x[system.infected] = 0.0  # so few that their products underflow
+                return
             at = _lazy(solver)
             start, self.t, self.x = self.t, solver.t, solver.y
 

@@ -57,6 +57,7 @@ class HeterogeneousSystem(System):
         self.tallies = self._states_of(model.roles.tallies)
         self._last_rates: tuple[Any, np.ndarray] = (None, np.empty(0))
         self._conserved: dict[float, np.ndarray] = {}
+        self._converged: set[float] = set()
 
     def _states_of(self, names: tuple[str, ...]) -> np.ndarray:
         return np.array([i for name in names for i in self.equations.states[name].flat], dtype=int)
@@ -211,7 +212,24 @@ class HeterogeneousSystem(System):
                 "so ever more infectious lines take over",
                 "Use a bounded distribution, such as beta or classes, to get them.",
             )
+        self._require_enough_classes(t)
         return super().disease_free(t, like)
+
+    def _require_enough_classes(self, t: float) -> None:
+        """A trait can make R0 the mean of 1/x, which hangs on a tail that classes do not reach."""
+        if not self.people.trait or self.refined is None or t in self._converged:
+            return
+        both = [s.next_generation(t, s.without_history()) for s in (self, self.refined)]
+        if all(matrices.is_finite and matrices.v_is_m_matrix for matrices in both):
+            coarse, fine = (matrices.radius for matrices in both)
+            if abs(fine - coarse) > 1e-4 * fine:
+                raise NotApplicable(
+                    f"R0 is {coarse:.4g} on these classes and {fine:.4g} on twice as many: it "
+                    "depends on the far tail of the trait, and may be infinite",
+                    "Use a lower cv, a bounded distribution or given values, or solve up to a "
+                    "given time.",
+                )
+        self._converged.add(t)
 
     def settled(self, t: float, start: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         spread, counts = self.equations.spread, self.totals(start)
@@ -271,6 +289,7 @@ class HeterogeneousSystem(System):
     def equilibria(self, t: float) -> Found:
         from kermack.populations.heterogeneous.equilibria import all_equilibria
 
+        self._require_enough_classes(t)
         return self.alike.equilibria(t) if self.is_alike else all_equilibria(self, t)
 
     def closed_forms(self, t: float, x: np.ndarray) -> Any:
@@ -313,6 +332,7 @@ class HeterogeneousSystem(System):
         return one_wave(self)
 
     def infections_to_come(self) -> np.ndarray | None:
+        self._require_enough_classes(0.0)
         """If infection never ends it reaches all who can be infected, however slowly."""
         roles, terms = self.model.roles, self.terms.all
         lasting = len(roles.infected) == 1 and all(t.source not in roles.infected for t in terms)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from kermack.errors import NotApplicable
 from kermack.model.flows import graph, reachable
 from kermack.model.model import Model
 from kermack.numerics.matrix import DENSE_UP_TO
@@ -48,6 +49,25 @@ def settled(
     if small and start.any() and not np.delete(rest, system.tallies).any():
         return make_up(system, t, start)
     return rest
+
+
+def require_no_drained_group(system: PlacesSystem, t: float) -> None:
+    """A group that dwindles keeps its prevalence, and so infects others however small it gets."""
+    if system.place_kind != "group" or not system.migration or system.dynamics.mixing is None:
+        return
+    start = system.without_history()
+    try:
+        people = system.by_place(system.settled(t, start)).sum(axis=0)
+    except NotApplicable:
+        return
+    remains = people > 1e-12 * people.sum()
+    is_met = system.dynamics.mixing.reach.T @ (1.0 * remains) > 0
+    for group in np.flatnonzero(~remains & is_met & system.by_place(start).any(axis=0)).tolist():
+        raise NotApplicable(
+            f"R0 and the equilibria are not defined: migration empties the group "
+            f"'{(system.places or ())[group]}', while others keep their contacts with it",
+            "Refill it, for example with a birth rate that is above 0 only in that group.",
+        )
 
 
 def _only_migration_acts(system: PlacesSystem, t: float, people: np.ndarray) -> bool:

@@ -153,6 +153,11 @@ class PlacesSystem(Linked):
     def without_history(self) -> np.ndarray:
         return returned(self.model, self.start.people, recovered=True).ravel()
 
+    def disease_free(self, t: float, like: System | None = None) -> np.ndarray:
+        if t not in self._settled and like is None:
+            settling.require_no_drained_group(self, t)
+        return super().disease_free(t, like)
+
     def settled(self, t: float, start: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
         return settling.settled(self, t, start, guess)
 
@@ -183,6 +188,7 @@ class PlacesSystem(Linked):
     def equilibria(self, t: float) -> Found:
         from kermack.populations.places.equilibria import all_equilibria
 
+        settling.require_no_drained_group(self, t)
         return all_equilibria(self, t)
 
     def formulas(self, t: float) -> Formulas:

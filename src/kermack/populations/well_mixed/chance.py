@@ -50,7 +50,8 @@ def findings(system: WellMixedSystem, t: float) -> list[Finding]:
         if isinstance(early, _Changing):
             return [_if_held(early)]
         # With several strains, the size depends on which takes off first, and is far from normal.
-        is_single = len(system.next_generation(t, system.without_cases()).cycles()) == 1
+        matrices = system.next_generation(t, system.without_cases())
+        is_single = matrices.v_is_m_matrix and len(matrices.cycles()) == 1
         return _normal_final_size(system) if system.model.cohort.compartments and is_single else []
     except KermackError:
         return []  # the outbreak probability and the final size give the reason

@@ -119,6 +119,11 @@ def test_numbers_beyond_floating_point(text):
         read_expression(text, [])
 
 
+def test_the_root_of_a_square_of_time():
+    model = km.Model("-> X : sqrt((t - 1)^2)")
+    assert km.solve(km.Scenario(model, initial={"X": 1}), 2)["X"][-1] == pytest.approx(2)
+
+
 def test_a_long_piecewise_takes_the_first_piece_that_holds(saved):
     piece = "<piece><cn>{0}</cn><apply><lt/><ci>x</ci><cn>{0}</cn></apply></piece>"
     pieces = "".join(map(piece.format, range(150))) + "<otherwise><cn>-7</cn></otherwise>"

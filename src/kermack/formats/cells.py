@@ -44,7 +44,7 @@ def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
     text, note = decode(data, str(path), options.get("encoding"))
     del data
     cells = Cells(iter(()), notes=[note] if note else [], line_ends=text.count("\n"))
-    head = []
+    head: list[str] = []
     for line in text[:1_000_000].split("\n")[:300]:
         if _is_comment(line):
             cells.comments += [line.strip()] * (not head)

@@ -128,6 +128,8 @@ def _in_range(operation: Callable[..., Expr], parts: Any) -> Expr:
         value = operation(*parts)
     except ArithmeticError:
         return sympy.oo
+    if value.has(sympy.Abs):  # from sqrt(t^2); the language has an abs of its own
+        value = value.replace(sympy.Abs, fn.absolute)
     return sympy.S.Zero if value.is_Float and float(value) == 0 else value
 
 

@@ -88,7 +88,7 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
 
         def collect_and_kill(self, *batch):
             collect(self, *batch)
-            if self.count > 500 and not killed_at:
+            if not killed_at:  # at the first batch, while both workers hold others
                 killed_at.append(self.count)
                 workers[0].kill()
 
@@ -106,7 +106,15 @@ def test_a_dask_cluster_that_loses_a_worker(monkeypatch, tmp_path):
     assert remote == local
 
 
-def test_ctrl_c_keeps_the_first_runs(monkeypatch):
+@pytest.fixture
+def terminal():
+    """A process that was started in the background ignores Ctrl-C."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+def test_ctrl_c_keeps_the_first_runs(monkeypatch, terminal):
     collect = runs.Collector.collect
 
     def collect_and_interrupt(self, *batch):
@@ -124,7 +132,7 @@ def test_ctrl_c_keeps_the_first_runs(monkeypatch):
 
 
 @pytest.mark.parametrize("is_direct", [True, False])
-def test_ctrl_c_stops_one_long_run(is_direct, monkeypatch):
+def test_ctrl_c_stops_one_long_run(is_direct, monkeypatch, terminal):
     monkeypatch.setattr(direct, "fits", lambda layout: is_direct)
     run_batch, ended = runs.run_batch, threading.Event()
 

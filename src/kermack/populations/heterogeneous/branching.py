@@ -25,7 +25,7 @@ _MOST_TYPES = 5_000  # in one compartment
 
 def branching(system: HeterogeneousSystem, t: float, people: People) -> Branching:
     system.alike.branching(t)  # raises if the model's own early spread is no branching process
-    system.require_steady_start(t)
+    (system if people.trait else system.alike).require_steady_start(t)
     return _Builder(system, t, people).build()
 
 

@@ -25,7 +25,7 @@ from kermack.populations.places.sensitivity import Sensitivity
 from kermack.populations.places.start import Start
 from kermack.populations.returning import returned
 from kermack.system.links import Linked, Links
-from kermack.system.system import Finding, Formulas, Found
+from kermack.system.system import Finding, Formulas, Found, System
 
 if TYPE_CHECKING:
     from kermack.populations.places.chance import EarlySpread

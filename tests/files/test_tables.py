@@ -75,6 +75,8 @@ def test_workbooks_and_data_frames(tmp_path):
     [
         (SIZES.replace("12500", "n/a"), "line 2: 'n/a' is not a number"),
         (BODY.replace("12500", "n/a"), "line 1: 'n/a' is not a number"),
+        (BODY.replace("12500", "about 12500"), "line 1: 'about 12500' is not a number"),
+        ("size,households\n1 person,many\n2 people,34\n3 people,16\n", "line 2: 'many' is not"),
         (BODY.replace("12500", ""), "line 1: a number is missing"),
         (SIZES.replace("987.5", "1e999"), "line 3: '1e999' is too large"),
         (SIZES.replace("45000", "45,000"), "line 4: this row has 3 cells"),

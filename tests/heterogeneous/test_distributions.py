@@ -166,6 +166,7 @@ def test_both_kinds_of_protection():
         ({"protection": {"kind": "leaky", "coverage": 0.6}}, "'efficacy' is missing"),
         ({"trait": {"gama": [1, 2]}}, "Did you mean 'gamma'"),
         ({"trait": {"rho": [1, 2]}}, "no rate holds"),
+        ({"susceptibility": family("gamma", 1e300)}, "above the limit"),
     ],
 )
 def test_bad_input(options, words):

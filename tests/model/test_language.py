@@ -133,6 +133,7 @@ def test_compiled_derivatives_match_sympy(text):
         ("I -> R : __import__('os')", ["unexpected"]),
         ("I -> R : 9^9^9^9*I", ["not a finite"]),
         ("I -> R : ((2*I)^999)^999", ["not a finite"]),
+        ("x = 9\nI -> R : x^x^x^x*I", ["not a finite"]),
         ("I -> R : I/0", ["not a finite"]),
         ("I -> R : 1e999*I", ["not a finite"]),
         ("I -> R : sqrt(-1)*I", ["not a finite"]),

@@ -46,6 +46,13 @@ def _is_spoiled_number(cell: str) -> bool:
     return cell.casefold() in _MISSING or re.match(r"#|[<>~$€£(]? ?[-−]?[\d.]+\b", cell) is not None
 
 
+def _is_spoiled_row(row: list[str], sound: list[str]) -> bool:
+    """Data with a remark for its number: its id is counted like the others, or it is a guess."""
+    is_counted = row[0][:1].isdigit() and sound[0][:1].isdigit()
+    guess = r"(about|approx\w*|around|ca?|over|under|nearly)\.? \d[\d,. ]*"
+    return is_counted or any(re.fullmatch(guess, cell, re.IGNORECASE) for cell in row[1:])
+
+
 def find_header(
     rows: Sequence[Row], named: Collection[str], stated: bool | None, file: str
 ) -> tuple[int | None, int]:
@@ -77,6 +84,13 @@ def find_header(
         return is_full(row) and len(present) == len(numeric) and bool(row[0] or not body[-1][0])
 
     first = next((i for i, row in enumerate(table) if is_data(row)), len(table) - 1)
+    while (
+        first
+        and len(numeric) < 3
+        and is_full(table[first - 1])
+        and _is_spoiled_row(table[first - 1], body[-1])
+    ):
+        first -= 1
     wanted = {name.casefold() for name in named}
     for index, row in enumerate(table[: first + 5]):
         if wanted and wanted <= {cell.strip().casefold() for cell in row}:

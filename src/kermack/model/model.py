@@ -13,7 +13,7 @@ from sympy import Expr
 from kermack.errors import InputError, Place, listing, unknown
 from kermack.model.codegen import Compiled, evaluate
 from kermack.model.cohort import Cohort, find_cohort
-from kermack.model.expressions import check_size
+from kermack.model.expressions import check_size, substituted
 from kermack.model.flows import Flow, joined
 from kermack.model.functions import TIME
 from kermack.model.grammar import canonical
@@ -87,8 +87,14 @@ class Model(Drawable):
         definitions = _written_out(written)
         automatic = "N" in written.places and "N" not in {*self.compartments, *written.definitions}
         totals = {_N: sympy.Add(*self.states)} if automatic and "N" not in parameters else {}
-        equations = {name: rhs.xreplace(definitions) for name, rhs in written.equations.items()}
-        flows = [replace(flow, rate=flow.rate.xreplace(definitions)) for flow in written.flows]
+        equations = {
+            name: substituted(rhs, definitions, written.places[name])
+            for name, rhs in written.equations.items()
+        }
+        flows = [
+            replace(flow, rate=substituted(flow.rate, definitions, flow.place))
+            for flow in written.flows
+        ]
         for name, rhs in equations.items():
             check_size(rhs, written.places[name])
         if equations:
@@ -211,7 +217,7 @@ def _written_out(written: Statements) -> dict[Expr, Expr]:
     needs = {name: names_in(value) for name, value in written.definitions.items()}
     definitions: dict[Expr, Expr] = {}
     for name in in_order(needs, written.places):
-        value = written.definitions[name].xreplace(definitions)
+        value = substituted(written.definitions[name], definitions, written.places[name])
         check_size(value, written.places[name])
         definitions[sympy.Symbol(name)] = value
     return definitions

@@ -58,8 +58,10 @@ def write(ensemble: Ensemble, path: str | os.PathLike[str], mark: dict[str, Any]
     whole = {name: pair[0].is_whole for name, pair in ensemble._tallies.items()}
     data.attrs |= mark | {"about": json.dumps(about), "quantities": json.dumps(whole)}
     packed = {n: {"zlib": True} for n, v in data.items() if v.size > 256 and v.dtype.kind in "iuf"}
+    # In memory first: HDF5 crashes the process when a write to the disk fails.
+    content = data.to_netcdf(engine="h5netcdf", encoding=packed)
     with replacing(path) as scratch:
-        data.to_netcdf(scratch, engine="h5netcdf", encoding=packed)
+        scratch.write_bytes(content)
 
 
 def read(path: str | os.PathLike[str], check: Callable[[dict[str, Any]], None]) -> tuple[Any, ...]:

@@ -30,9 +30,9 @@ class Family(Continuous):
     def __init__(self, family: str, cv: float, mean: float, upper: float | None) -> None:
         if not mean > 0:
             raise InputError(f"a {family} distribution cannot have mean 0", "Give one above 0.")
-        self.family, self.mean, self.variance, self._cv = family, mean, (cv * mean) ** 2, cv
         self._span = 2.0 if upper is None else upper / mean
         _check_reach(family, cv, self._span, mean)
+        self.family, self.mean, self.variance, self._cv = family, mean, cv * mean * cv * mean, cv
         ends = {"uniform": 1 + math.sqrt(3) * cv, "beta": self._span}
         self.upper = mean * ends.get(family, math.inf) if cv else mean
 

@@ -128,3 +128,10 @@ def test_solving_on_until_the_last_cases_underflow():
     text = "S -> I : 2*S*I/N\nI -> T : I\nI -> T : 3*I*T/N\nT -> R : T"
     subject = scenario(text, km.Network(degrees={2: 0.5, 4: 0.5}), S=498, I=2)
     assert km.solve(subject, 1500)["R"][-1] == pytest.approx(km.solve(subject, 100)["R"][-1])
+
+
+def test_a_saturating_factor_among_people_who_differ():
+    text = "S -> I : 3*S*I/N*(1 - exp(-I))\nI -> R : I"
+    nearly_alike = km.Heterogeneous({"distribution": "gamma", "cv": 1e-4})
+    expected = km.solve(scenario(text), 10)["R"]
+    assert km.solve(scenario(text, nearly_alike), 10)["R"] == pytest.approx(expected, rel=1e-5)

@@ -35,8 +35,8 @@ _SLOPES = {
 _COMMON = {"inf": math.inf, "nan": math.nan}
 ARRAY_FUNCTIONS = _COMMON | {n: getattr(np, n) for n in [*_CALLS.values(), "where", "power"]}
 ARRAY_FUNCTIONS |= {"expm1": np.expm1, "log1p": np.log1p}
-_SCALAR_FUNCTIONS = _COMMON | {n: getattr(math, n) for n in _CALLS.values()} | {"power": math.pow}
-_SCALAR_FUNCTIONS |= {"expm1": math.expm1, "log1p": math.log1p}
+SCALAR_FUNCTIONS = _COMMON | {n: getattr(math, n) for n in _CALLS.values()} | {"power": math.pow}
+SCALAR_FUNCTIONS |= {"expm1": math.expm1, "log1p": math.log1p}
 
 
 class Source:
@@ -213,7 +213,7 @@ class Compiled:
         else:
             results = [source.value(expression) for expression in expressions]
         body = "".join(f"    {line}\n" for line in source.lines)
-        namespace: dict[str, Any] = dict(_SCALAR_FUNCTIONS if scalar else ARRAY_FUNCTIONS)
+        namespace: dict[str, Any] = dict(SCALAR_FUNCTIONS if scalar else ARRAY_FUNCTIONS)
         exec(f"def values(t, x, p):\n{body}    return [{', '.join(results)}]", namespace)
         return namespace["values"]
 

@@ -170,7 +170,12 @@ def _jumps(step: Expr, values: Mapping[str, float], start: float, end: float) ->
         middle = (low + high) / 2
         done = (middle <= low) | (middle >= high) | (high - low < 1e-30 * (end - start))
         found.append(high[done])
-        low, high = np.r_[low[~done], middle[~done]], np.r_[middle[~done], high[~done]]
+        # A pass costs the same for few intervals as for a thousand, so cut few into many.
+        low, high = low[~done], high[~done]
+        cuts = np.linspace(low, high, max(3, min(257, 1024 // max(len(low), 1) | 1)))
+        cuts[-1] = high
+        low, high = cuts[:-1].ravel(), cuts[1:].ravel()
+        low, high = low[low < high], high[low < high]
         if len(low) > _MAX_PIECES:
             raise _too_many(step)
     return np.concatenate(found)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from kermack.model.codegen import Source
+from kermack.model.codegen import SCALAR_FUNCTIONS, Source
 from kermack.populations.heterogeneous.equations import Pool
 from kermack.populations.heterogeneous.people import DRAWN
 from kermack.system.system import Course
@@ -30,7 +30,6 @@ _LAST_EXPOSURE = 1e3  # over the mean susceptibility
 _PROBES = 400  # even steps in time, on which peaks are looked for
 _AROUND = np.arange(-3, 4)
 _FIT = np.linalg.inv(np.vander(_AROUND.astype(float)))
-_FUNCTIONS = {name: getattr(math, name) for name in ("exp", "log", "sin", "cos", "tanh", "log1p")}
 
 
 class _Table:
@@ -103,7 +102,7 @@ class QuickRoute:
         lines += [f"change[{index}] = {_sum(row, rates)}" for index, row in changes]
         body = "".join(f"        {line}\n" for line in lines)
         pieces = self.table.pieces[:, : len(used)].reshape(len(self.table.pieces), -1).tolist()
-        namespace = _FUNCTIONS | {"power": math.pow, "pieces": pieces}
+        namespace = SCALAR_FUNCTIONS | {"pieces": pieces}
         exec(
             f"def make(array):\n    change = memoryview(array)\n    def rhs(x, t):\n{body}"
             "        return array\n    return rhs",

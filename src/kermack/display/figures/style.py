@@ -21,7 +21,6 @@ from typing import Any, ParamSpec
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.transforms import offset_copy
@@ -36,7 +35,6 @@ GREY, PALE = "#767676", "#D9D9D9"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, INK)
 DASHES = ("-", "--", ":", "-.")
 SEQUENTIAL = "viridis"
-DIVERGING = LinearSegmentedColormap.from_list("blue_red", [BLUE, "#F7F7F7", RED])
 STABILITY_LINES = {"stable": "-", "unstable": "--", "neutral": "-.", None: ":"}
 SIZE = (5.6, 3.6)  # inches, of one panel
 SUFFIXES = (".png", ".svg", ".pdf")

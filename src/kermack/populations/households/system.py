@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -138,18 +138,6 @@ class HouseholdSystem(System):
 
     def without_history(self) -> np.ndarray:
         return self.at_random(returned(self.model, self.start.totals, recovered=True))
-
-    def from_shares(self, shares: Mapping[int, Sequence[float]]) -> np.ndarray:
-        """The state with these shares of 0, 1, ... new cases in the households of each size."""
-        first = int(
-            self.rules.target[self.rules.infects & self.rules.infected[self.rules.target]][0]
-        )
-        padded = {
-            n: np.pad(np.asarray(shares.get(n, [1.0]), dtype=float), (0, n + 1))[: n + 1]
-            for n in self.states.sizes.tolist()
-        }
-        start = Start(self.totals(self.without_history()), first, padded)
-        return self.households[self.states.block] * start.chances(self.states)
 
     def distributions(self, x: np.ndarray) -> np.ndarray:
         """P_k: for each size, the shares of its households with 0, 1, ... infected."""

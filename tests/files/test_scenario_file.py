@@ -1,5 +1,6 @@
 import gzip
 import os
+from pathlib import Path
 
 import pytest
 
@@ -98,3 +99,9 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, failure):
         raise failure
     assert path.read_text() == "earlier"
     assert os.listdir(tmp_path) == ["out.csv"]
+
+
+def test_a_scenario_of_format_1_opens():
+    scenario = km.load(Path(__file__).parent / "saved/format1.toml")
+    assert km.r0(scenario).value == pytest.approx(1.5)
+    assert km.r0(scenario).r_initial == pytest.approx(2.97)

@@ -102,7 +102,7 @@ class QuickRoute:
         lines += [f"change[{index}] = {_sum(row, rates)}" for index, row in changes]
         body = "".join(f"        {line}\n" for line in lines)
         pieces = self.table.pieces[:, : len(used)].reshape(len(self.table.pieces), -1).tolist()
-        namespace = SCALAR_FUNCTIONS | {"pieces": pieces}
+        namespace: dict[str, Any] = {**SCALAR_FUNCTIONS, "pieces": pieces}
         exec(
             f"def make(array):\n    change = memoryview(array)\n    def rhs(x, t):\n{body}"
             "        return array\n    return rhs",

@@ -86,7 +86,10 @@ BAD_SCENARIOS = {
     "deeper than the limit of 60": model("S -> I : " + "-" * 5_000 + "S"),
     "50,000 parts": model("S -> I : " + "abs(" * 50 + "S" + ")" * 50),
     "100 levels": model("S -> I : x0", "x99 = S", *[f"x{k} = 1/(1 + x{k + 1})" for k in range(99)]),
-    "4,000 digits": model("S -> I : x0", "x99 = 3", *[f"x{k} = x{k + 1}^2" for k in range(99)]),
+    "a huge power": model("S -> I : x0", "x99 = 3", *[f"x{k} = x{k + 1}^2" for k in range(99)]),
+    "4,000 digits": model(
+        "S -> I : x0", "x99 = 1", *[f"x{k} = x{k + 1}*(x{k + 1} + 1e-30)" for k in range(99)]
+    ),
     "deeper than 400": sbml("<apply><minus/>" * 500 + X + "</apply>" * 500),
     "10,000 terms": sbml("<apply><plus/>" + X * 10_001 + "</apply>"),
     "passes the limit": sbml("<apply><abs/>" * 50 + X + "</apply>" * 50),

@@ -7,6 +7,7 @@ every thread and under any load.
 from __future__ import annotations
 
 import fractions
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ class NotRational(Exception):
     """An expression is not a ratio of polynomials in the generators."""
 
 
+@functools.lru_cache(maxsize=1024)
 def simplest_fraction(value: float) -> fractions.Fraction:
     """A fraction with few digits that rounds to this float."""
     decimal = fractions.Fraction(repr(float(value)))

@@ -36,7 +36,8 @@ def threshold_table(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
             hazards.append(-np.log1p(gone @ weights))
             left = gone + 1
         else:
-            left = np.exp(np.outer(-part, values - least))
+            # Underflow is slow, and what is cut off is nothing beside the least susceptible.
+            left = np.exp(np.maximum(np.outer(-part, values - least), -400.0))
             hazards.append(part * least - np.log(left @ weights))
         slopes.append(left @ (weights * values) / (left @ weights))
         if hazards[-1][-1] > _LAST_HAZARD:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,7 @@ import sympy
 from sympy import Expr
 
 from kermack.algebra.elimination import nonnegative_solutions
-from kermack.algebra.field import Field, NotRational, Polynomial, TooMuchWork, simplest_fraction
+from kermack.algebra.field import Field, NotRational, Polynomial, TooMuchWork
 from kermack.model.codegen import evaluate
 from kermack.model.functions import If, nodes
 from kermack.system.reduced import is_at_rest
@@ -62,19 +63,18 @@ def _solve(
     unknowns = [states[i] for i in acting]
     rates = [_at_time(equations[i], system.values, t, set(states)) for i in acting]
     # With a symbol of its own for N, the equations are often linear in everything else.
-    sums = [node for node in nodes(*rates) if node.is_Add and set(node.args) <= set(unknowns)]
-    totals = {total: sympy.Dummy() for total in sums} if name_totals else {}
+    parts = nodes(*rates) if name_totals else []
+    totals = {n: sympy.Dummy() for n in parts if n.is_Add and set(n.args) <= set(unknowns)}
     field = Field([*unknowns, *totals.values()], lambda part: evaluate(part, system.values, t))
     ratios = {i: field.of(rate.xreplace(totals)) for i, rate in zip(acting, rates, strict=True)}
 
     laws = system.conserved(t)
     polynomials = [field.of(symbol - total).top for total, symbol in totals.items()]
     for law in laws.toarray() if hasattr(laws, "toarray") else laws:
-        weights = [sympy.Rational(simplest_fraction(float(f"{w:.12g}"))) for w in law]
-        total = sympy.Rational(simplest_fraction(float(f"{law @ system.initial:.15g}")))
-        polynomials.append(
-            field.of(sum(w * s for w, s in zip(weights, states, strict=True)) - total).top
-        )
+        excess = -field.number(float(f"{law @ system.initial:.15g}"))
+        for i in np.flatnonzero(law).tolist():
+            excess = excess + field.number(float(f"{law[i]:.12g}")) * field.of(states[i])
+        polynomials.append(excess.top)
         del ratios[next(i for i in np.flatnonzero(law).tolist() if i in ratios)]
     polynomials += _with_sums(ratios, system)
 
@@ -121,9 +121,15 @@ def _with_sums(ratios: dict[int, Any], system: System) -> list[Polynomial]:
     return [ratio.top for ratio in ratios.values()]
 
 
+@functools.lru_cache(maxsize=4096)
+def _may_change(expression: Expr) -> bool:
+    is_open = isinstance(expression, If) or (expression.is_Pow and not expression.exp.is_Number)
+    return is_open or any(map(_may_change, expression.args))
+
+
 def _at_time(expression: Expr, values: Mapping[str, Any], t: float, states: set[Expr]) -> Expr:
     """Resolve conditions that depend on no state, and give exponents their values."""
-    if expression.is_Atom or not expression.free_symbols & states:
+    if not _may_change(expression) or not expression.free_symbols & states:
         return expression
     if isinstance(expression, If) and not expression.args[0].free_symbols & states:
         branch = expression.args[1 if evaluate(expression.args[0], values, t) else 2]

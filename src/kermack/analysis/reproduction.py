@@ -151,10 +151,13 @@ class Reproduction(Result):
     @cached_property
     def herd_immunity_by_pool(self) -> Mapping[str, float | None]:
         """The share to immunise if only one pool is immunised; None where that is not enough."""
-        system = self._system
-        if self.value is None or not (system.immunises_any_rate or is_proportional(system.model)):
+        if self.value is None or not self._can_immunise:
             return {}
-        return system.herd_immunity(self.at, self.value)
+        return self._system.herd_immunity(self.at, self.value)
+
+    @cached_property
+    def _can_immunise(self) -> bool:
+        return self._system.immunises_any_rate or is_proportional(self._system.model)
 
     @property
     def herd_immunity(self) -> float | None:
@@ -199,7 +202,7 @@ class Reproduction(Result):
             )
         if self.value is None:
             notes.append("This population has a threshold but no reproduction number of its own.")
-        elif not (self._system.immunises_any_rate or is_proportional(self._system.model)):
+        elif not self._can_immunise:
             notes.append(
                 "No share to immunise is given: infection is not in proportion to its pool."
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -86,10 +87,13 @@ def finish(
     as_json: bool,
     out: Path | None = None,
     *,
+    to_csv: Callable[[Path], None] | None = None,
     plot: Path | None = None,
     **plot_options: Any,
 ) -> None:
-    """Print the result, save it if `out` names a JSON file, and draw it into `plot`."""
+    """Print the result, save it as the JSON or CSV file that `out` names, and draw it."""
+    if to_csv and out and out.suffix.lower() == ".csv":
+        to_csv(out)
     saving = out is not None and out.suffix.lower() == ".json"
     text = json.dumps(result.to_dict(), allow_nan=False) if as_json or saving else ""
     print(text if as_json else result, flush=True)

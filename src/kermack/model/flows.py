@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import sympy
 from sympy import Expr
@@ -64,6 +64,16 @@ class Event:
     fires_at_start: bool = False
     persistent: bool = True
     values_from_trigger_time: bool = True
+
+    def rewritten(self, change: Callable[[Expr], Expr]) -> Event:
+        """With `change` applied to each of its expressions."""
+        return replace(
+            self,
+            trigger=change(self.trigger),
+            delay=change(self.delay),
+            priority=change(self.priority),
+            assignments=tuple((name, change(value)) for name, value in self.assignments),
+        )
 
 
 def net_changes(members: Iterable[tuple[str, float]]) -> tuple[tuple[str, float], ...]:

@@ -111,16 +111,7 @@ class Model(Drawable):
         self.definitions = {name: full(sympy.Symbol(name)) for name in written.definitions}
         self.definitions |= {symbol.name: total for symbol, total in totals.items()}
         self.outputs = {name: full(value) for name, value in written.outputs.items()}
-        self.events = tuple(
-            replace(
-                event,
-                trigger=full(event.trigger),
-                delay=full(event.delay),
-                priority=full(event.priority),
-                assignments=tuple((name, full(value)) for name, value in event.assignments),
-            )
-            for event in written.events
-        )
+        self.events = tuple(event.rewritten(full) for event in written.events)
         self._infected = self._names(infected, "infected")
         self._new_infections = self._names(new_infections, "new_infections")
         if self._infected is not None:

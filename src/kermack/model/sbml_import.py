@@ -180,16 +180,7 @@ class _Reader:
             compartments=compartments,
             equations={name: clean(rhs) for name, rhs in self.equations.items()},
             definitions={n: value for n, value in self.definitions.items() if n in varying},
-            events=[
-                replace(
-                    event,
-                    trigger=clean(event.trigger),
-                    delay=clean(event.delay),
-                    priority=clean(event.priority),
-                    assignments=tuple((name, clean(value)) for name, value in event.assignments),
-                )
-                for event in events
-            ],
+            events=[event.rewritten(clean) for event in events],
             outputs={name: sympy.Symbol(name) for name in self.species if name not in changing},
             places={n: p for n, p in self.places.items() if n in changing or n in self.definitions},
             allows_negative_rates=True,

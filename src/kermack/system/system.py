@@ -216,7 +216,23 @@ class System(ABC):
 
     def herd_immunity(self, t: float, r0: float) -> dict[str, float | None]:
         """The share to immunise at random, for "all" and for any parts of the population."""
-        return {"all": 1 - 1 / r0 if r0 > 1 else 0.0}
+        roles, x = self.model.roles, self.disease_free(t)
+        has_births = roles.drawing and not roles.drawing.issuperset(roles.new_infections)
+        drawn = self.drawn_infections(t, x) if r0 > 1 and has_births else None
+        if drawn is None:
+            return {"all": 1 - 1 / r0 if r0 > 1 else 0.0}
+        from scipy.optimize import brentq
+
+        whole = self.next_generation(t, x)
+
+        def excess(immune: float) -> float:
+            return NextGeneration(whole.f - drawn * immune, whole.v).radius - 1
+
+        return {"all": float(brentq(excess, 0, 1, xtol=1e-14)) if excess(1.0) < 0 else None}
+
+    def drawn_infections(self, t: float, x: np.ndarray) -> Matrix | None:
+        """The part of F that immunity thins, unlike infected births; None if there are none."""
+        return None
 
     def attack_rate_limit(self) -> np.ndarray | None:
         """People ever infected, by place, as the first cases vanish; None for the general route."""
@@ -229,6 +245,14 @@ class System(ABC):
     def branching(self, t: float) -> Branching:
         """The early spread from the initial cases."""
         raise NotApplicable("this population has no branching process", "Use simulate.")
+
+    def require_no_imports(self, t: float, healthy: np.ndarray) -> None:
+        """For a branching process, in which every case comes from the first ones."""
+        if self.rhs(t, healthy)[self.infected].any():
+            raise NotApplicable(
+                "the outbreak probability does not apply while cases keep coming from outside",
+                "Set their rate to 0, or use simulate.",
+            )
 
     def require_steady_start(self, t: float) -> None:
         """For a branching process that holds the rates and the pools as they are at the start."""

@@ -45,9 +45,7 @@ def command(
         result = kermack.compare(
             scenarios, match=match, by=by, at=at, workers=workers, executor=executor
         )
-    if out and out.suffix.lower() == ".csv":
-        result.to_csv(out)
-    common.finish(result, as_json, out, plot=plot)
+    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot)
 
 
 def _load(file: str, settings: list[str] | None) -> Scenario:

@@ -33,6 +33,4 @@ def command(
     from kermack.analysis.control import control
 
     result = control(common.load(file, settings), bounds, target=target, at=at)
-    if out and out.suffix.lower() == ".csv":
-        result.to_csv(out)
-    common.finish(result, as_json, out, plot=plot)
+    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot)

@@ -26,6 +26,4 @@ def command(
     common.check_destination(out, ".csv", ".json")
     common.check_panels(panels, plot)
     result = kermack.solve(common.load(file, settings), until, points=points, tolerance=tolerance)
-    if out and out.suffix.lower() == ".csv":
-        result.to_csv(out)
-    common.finish(result, as_json, out, plot=plot, panel=panels)
+    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot, panel=panels)

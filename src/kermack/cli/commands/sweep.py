@@ -47,6 +47,4 @@ def command(
             if is_map
             else kermack.sweep(scenario, varied, executor=executor, **options)
         )
-    if out and out.suffix.lower() == ".csv":
-        result.to_csv(out)
-    common.finish(result, as_json, out, plot=plot, **drawn)
+    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot, **drawn)

@@ -49,6 +49,4 @@ def command(
             workers=workers,
             executor=executor,
         )
-    if out and out.suffix.lower() == ".csv":
-        result.to_csv(out)
-    common.finish(result, as_json, out, plot=plot)
+    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot)

@@ -310,20 +310,8 @@ class HeterogeneousSystem(System):
             return Formulas()
         return Formulas(r0=factor * plain.r0, general=factor * plain.general, where=plain.where)
 
-    def herd_immunity(self, t: float, r0: float) -> dict[str, float | None]:
-        from scipy.optimize import brentq
-
-        roles = self.model.roles
-        if r0 <= 1 or not roles.drawing or roles.drawing.issuperset(roles.new_infections):
-            return super().herd_immunity(t, r0)
-        x = self.disease_free(t)  # infected births go on, whoever is immunised
-        whole = self.next_generation(t, x)
-        drawn = Matrix(self._gains(roles.drawing) @ self._slopes_per_case(t, x))
-
-        def excess(immune: float) -> float:
-            return NextGeneration(whole.f - drawn * immune, whole.v).radius - 1
-
-        return {"all": float(brentq(excess, 0, 1, xtol=1e-14)) if excess(1.0) < 0 else None}
+    def drawn_infections(self, t: float, x: np.ndarray) -> Matrix:
+        return Matrix(self._gains(self.model.roles.drawing) @ self._slopes_per_case(t, x))
 
     @cached_property
     def one_wave(self) -> OneWave | None:

@@ -27,11 +27,7 @@ Piece = tuple[float, float, Callable[[float], Invasion]]  # a stretch of time, a
 def outbreak_probability(system: HouseholdSystem, t: float) -> float:
     """For first cases that arrive at `t`."""
     states, start, free = system.states, system.start, system.without_cases()
-    if np.any(system.rhs(t, free)[states.infected]):
-        raise NotApplicable(
-            "the outbreak probability does not apply while cases keep coming from outside",
-            "Set their rate to 0, or use simulate.",
-        )
+    system.require_no_imports(t, free)
     general.require_counted_cases(float(start.totals[system.infected_compartments].sum()))
     if start.placed is None:  # each case is a random person, in a household of their own
         shares, people = system.totals(free) / start.people, system.households * states.sizes

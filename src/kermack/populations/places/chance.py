@@ -140,11 +140,7 @@ class EarlySpread:
 
     def __init__(self, system: PlacesSystem, start: float) -> None:
         self.system, self.start, self.healthy = system, start, system.without_cases()
-        if system.rhs(start, self.healthy)[system.infected].any():
-            raise NotApplicable(
-                "the outbreak probability does not apply while cases keep coming from outside",
-                "Set their rate to 0, or use simulate.",
-            )
+        system.require_no_imports(start, self.healthy)
 
     @cached_property
     def survival(self) -> np.ndarray:

@@ -168,22 +168,9 @@ class PlacesSystem(Linked):
         both = (people, self.dynamics.present(people))
         return np.array([switches.many(t, counts, self.dynamics.p) for counts in both])
 
-    def herd_immunity(self, t: float, r0: float) -> dict[str, float | None]:
-        """Immunity thins the flows that draw on a pool; infected births go on."""
-        from scipy.optimize import brentq
-
-        roles = self.model.roles
-        if r0 <= 1 or not roles.drawing or roles.drawing >= set(roles.new_infections):
-            return super().herd_immunity(t, r0)
-        x = self.disease_free(t)
-        drawn = np.isin(np.arange(len(self.model.flows)), list(roles.drawing))
-        whole = self.next_generation(t, x)
-        part = self.dynamics.matrix(self.per_case(t, x), self.gains * drawn, self.infected_rows)
-
-        def excess(immune: float) -> float:
-            return NextGeneration(whole.f - part * immune, whole.v).radius - 1
-
-        return {"all": float(brentq(excess, 0, 1, xtol=1e-12)) if excess(1.0) < 0 else None}
+    def drawn_infections(self, t: float, x: np.ndarray) -> Matrix:
+        drawn = np.isin(np.arange(len(self.model.flows)), list(self.model.roles.drawing))
+        return self.dynamics.matrix(self.per_case(t, x), self.gains * drawn, self.infected_rows)
 
     def equilibria(self, t: float) -> Found:
         from kermack.populations.places.equilibria import all_equilibria

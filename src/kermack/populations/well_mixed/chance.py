@@ -31,11 +31,7 @@ def branching(system: WellMixedSystem, t: float) -> Branching:
             "the outbreak probability is not computed for a model with events", "Use simulate."
         )
     x = system.without_cases()
-    if system.rhs(t, x)[system.infected].any():
-        raise NotApplicable(
-            "the outbreak probability does not apply while cases keep coming from outside",
-            "Set their rate to 0, or use simulate.",
-        )
+    system.require_no_imports(t, x)
     now = _held(system, t, x)
     if system.model.depends_on_time or not is_at_rest(system, t, x, 1e-9):
         return _Changing(now.parents, now.rates, now.offspring, now.cases, system, t)

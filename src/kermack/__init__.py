@@ -15,6 +15,8 @@ _HOMES = {
     "errors": ("KermackError", "InputError", "NotApplicable", "ComputationError"),
     "model.model": ("Model",),
     "scenario": ("Scenario",),
+    "model.interventions": ("Intervention",),
+    "analysis.impact": ("impact",),
     "populations.well_mixed.population": ("WellMixed",),
     "analysis.analyze": ("analyze",),
     "analysis.reproduction": ("r0",),
@@ -61,6 +63,7 @@ if TYPE_CHECKING:
     from kermack.analysis.final_size_distribution import (
         final_size_distribution as final_size_distribution,
     )
+    from kermack.analysis.impact import impact as impact
     from kermack.analysis.outbreak import outbreak_probability as outbreak_probability
     from kermack.analysis.persistence import persistence as persistence
     from kermack.analysis.regimes import regime_map as regime_map
@@ -78,6 +81,7 @@ if TYPE_CHECKING:
     from kermack.files.load import load as load
     from kermack.files.sbml import to_sbml as to_sbml
     from kermack.formats.graph_sources import read_graph as read_graph
+    from kermack.model.interventions import Intervention as Intervention
     from kermack.model.model import Model as Model
     from kermack.populations.groups.population import Groups as Groups
     from kermack.populations.heterogeneous.population import Heterogeneous as Heterogeneous

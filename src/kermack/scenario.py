@@ -3,27 +3,53 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
-from kermack.errors import InputError, NotApplicable, SourceLocation
+from kermack.errors import InputError, NotApplicable, SourceLocation, unknown
+from kermack.model.clock import Clock
+from kermack.model.codegen import evaluate
+from kermack.model.driven import with_destinations
+from kermack.model.interventions import Intervention, Measure
 from kermack.model.model import Model
-from kermack.model.parameters import Values
+from kermack.model.outputs import Outputs
+from kermack.model.parameters import Target, Values, WatchedValues, names_in, read_value
+from kermack.model.series import Series
 from kermack.populations.population import Population, Setting
 from kermack.populations.well_mixed.population import WellMixed
 from kermack.result import Drawable
+from kermack.system.calibration import calibrated, measured
 from kermack.system.system import System
+from kermack.system.timeline import Timeline
 
 
 class Scenario(Drawable):
     """A model, a population (well mixed if none is given) and the initial values.
 
-    `initial` gives counts or fractions by compartment; missing ones are 0. `parameters` replaces
-    values of the model's. `disease_free` gives, in the same form as `initial`, the state at
-    which to take R0, in place of the one that is found from the initial state.
+    Args:
+        model: The disease.
+        population: Who meets whom.
+        initial: Counts or fractions by compartment. Missing ones are 0.
+        parameters: Values that replace the model's. One may be a series,
+            `{"times": [0, 20], "values": [0.5, 0.2]}`, or follow from a target, `{"r0": 2.5}`.
+        disease_free: In the form of `initial`, the state at which to take R0, in place of the one
+            that is found from the initial state.
+        title: For figures and reports.
+        time: The `unit` of time, and the date of t = 0 as `start`.
+        outputs: Expressions to report, by name. An arrow, such as "I -> H", counts a move.
+        interventions: Each an `Intervention`, or a mapping with its keys.
+
+    Example:
+        >>> sir = Model("S -> I : beta*S*I/N \\n I -> R : I/5", {"beta": {"r0": 2.5}})
+        >>> Scenario(sir, initial={"S": 990, "I": 10}).parameters
+        {'beta': 0.5}
     """
 
     topic = "model"
@@ -37,6 +63,9 @@ class Scenario(Drawable):
         parameters: Mapping[str, Any] | None = None,
         disease_free: Mapping[str, Any] | None = None,
         title: str = "",
+        time: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, str] | None = None,
+        interventions: Sequence[Intervention | Mapping[str, Any]] = (),
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -48,17 +77,28 @@ class Scenario(Drawable):
                 f"{type(population).__name__} is not a population",
                 "Pass one such as kermack.Patches(...), and initial values as initial={...}.",
             )
-        self.model, self.population, self.title = model, population or WellMixed(), title
+        self.population, self.title = population or WellMixed(), title
+        self._clock = Clock.read(time or {}, self._locations)
+        measures = self._measured(interventions, self._locations)
+        declared = list(initial) if isinstance(initial, Mapping) else []
+        self.model = self._written = with_destinations(model, measures, declared)
         self.initial = self._by_compartment(initial or {}, "initial")
         self._disease_free = disease_free and self._by_compartment(disease_free, "disease_free")
         self._parameters = model.parameters.updated(parameters or {})
+        self._parameters.clock = self._clock
         self._changes, self._notes = dict(parameters or {}), model.notes
-        self._evaluate(Values())
+        self._given_outputs = outputs or {}
+        self._add(measures)
+        for series in self._parameters.of_type(Series).values():
+            self._notes += tuple(series.table.notes if series.table else ())
 
     # A scenario from a file knows its text and the line of each key.
     _locations: Mapping[str, SourceLocation] = {}
     _source: str | None = None
     _notes: tuple[str, ...] = ()
+    _measures: tuple[Measure, ...] = ()
+    _left_out: tuple[Measure, ...] = ()
+    _timeline: Timeline | None = None
 
     @classmethod
     def _located(
@@ -69,45 +109,153 @@ class Scenario(Drawable):
         cls.__init__(scenario, *arguments, **options)
         return scenario
 
+    def _measured(self, given: Any, locations: Mapping[str, SourceLocation]) -> list[Measure]:
+        given = given if isinstance(given, list | tuple) else [given]
+        return [Measure(each, k, locations) for k, each in enumerate(given, len(self._measures))]
+
+    def _add(self, measures: Sequence[Measure]) -> None:
+        model = self._written
+        moves = [measure.move_in(model) for measure in (*self._measures, *self._left_out, *measures)]
+        self._outputs = Outputs(model, self._given_outputs, set(filter(None, moves)), self._locations)
+        for measure in measures:
+            if any(other.name == measure.name for other in self._measures):
+                raise measure.error("the name is that of another intervention", "Rename one.", "name")
+            measure.bind(model, self._outputs)
+            self._measures += (measure,)
+            self._parameters = self._parameters.extended(measure.numbers, measure.places)
+        for measure in self._measures:
+            self._outputs.counts |= measure.counts
+        self._evaluate(Values())
+
     def _by_compartment(self, given: Mapping[str, Any], key: str) -> dict[str, Any]:
         if not isinstance(given, Mapping):
             raise InputError(f"{key} must give a value for each compartment by name")
         found = {}
         for written, value in given.items():
             place = self._locations.get(f"{key}.{written}")
-            name = self.model.compartment(str(written), place)
+            name = self._written.compartment(str(written), place)
             if name in found:
                 raise InputError(f"'{name}' is given twice", "Keep one.", place)
             found[name] = value
         return found
 
     def _evaluate(self, known: Values) -> None:
-        self._values = self._parameters.evaluated(self.population._spread, known)
-        for volume in dict.fromkeys(self.model.written.volumes.values()):
+        model, parameters = self._written, self._parameters
+        self._values = parameters.evaluated(self.population._spread, known)
+        for name, target in parameters.of_type(Target).items():
+            self._calibrate(name, target)
+        for volume in dict.fromkeys(model.written.volumes.values()):
             size = self._values.number(volume, f"the size {volume}")
             if np.any(size == 0) or (np.any(size != 1) and self.population.kind != WellMixed.kind):
                 raise InputError(
                     f"the SBML compartment of size {volume} holds concentrations, which need a "
                     "size above 0 and, unless it is 1, a well-mixed population",
                     "Make the size 1, and give the rates and the initial values for people.",
-                    self._parameters.locations.get(str(volume)),
+                    parameters.locations.get(str(volume)),
                 )
-        if not self.model.written.allows_negative_rates:
-            self.model.kinetics.check_signs(self._values, self._parameters.locations)
+        if not model.written.allows_negative_rates:
+            model.kinetics.check_signs(self._values, parameters.locations)
+        self.model, self._timeline = model, None
+        if self._measures or parameters.of_type(Series):
+            rules = (self._measures, self._outputs, _Builder(self))
+            self._timeline = Timeline(model, parameters, self._values, *rules)
+            self.model = self._timeline.held_model
+
+    def _calibrate(self, name: str, target: Target) -> None:
+        parameters, place = self._parameters, self._parameters.locations.get(name)
+        if others := parameters.of_type(Target).keys() - {name}:
+            cause = f"{name} and {min(others)} both follow from a target"
+            raise InputError(cause, "Give one of them a value.", place)
+        affected = parameters.affected_by({name})
+        known = {other: value for other, value in self._values.items() if other not in affected}
+
+        def gives(value: float) -> float:
+            self._values = values = parameters.evaluated(self.population._spread, known | {name: value})
+            self._written.kinetics.check_signs(values, parameters.locations)
+            return measured(self._built(self._written.at(values), values), target.quantity, 0.0)
+
+        wanted = self._number(target.value, f"the target of {name}")
+        try:
+            start = 0.01  # where 1 is out of range
+            with suppress(InputError):
+                gives(1.0)
+                start = 1.0
+            gives(calibrated(gives, start, name, target.quantity, wanted))
+        except InputError as error:
+            error.place = error.place or place
+            raise
+
+    def _number(self, given: Any, what: str) -> float:
+        """From a number, a date or an expression of the parameters."""
+        value = read_value(given, self._values, what, None)
+        if isinstance(value, datetime):
+            return self._clock.time(value)
+        if isinstance(value, Expr):
+            value = evaluate(value, self._values)
+        if not isinstance(value, float) or not abs(value) <= 1e200:
+            raise InputError(f"{what} is not a finite number", "Give a number such as 0.5 or 1/7.")
+        return value
+
+    def _time(self, given: Any) -> Any:
+        """A date, or text, as a time. Anything else is left for the caller to check."""
+        if given is None or isinstance(given, int | float | np.number):
+            return given
+        if not (isinstance(given, str) or hasattr(given, "year") or np.ndim(given) == 0):
+            return given if getattr(given, "dtype", None) == float else [*map(self._time, given)]
+        with suppress(ValueError):
+            return float(str(given))
+        if (t := self._number(given, "the time")) < 0 and self._clock.start:
+            raise InputError(
+                f"{given} is before the start, {self._clock.start:%Y-%m-%d}", "Give a later date."
+            )
+        return t
+
+    @property
+    def _period(self) -> float | None:
+        period = self._clock.period
+        return None if period is None else self._number(period, "the period")
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each parameter's value: a float, or an array over patches or groups."""
-        return dict(self._values)
+        """Each parameter's value at t = 0, without interventions: a float, or an array by stratum."""
+        return {n: value for n, value in self._values.items() if n in self._written.parameters}
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        """As they were given."""
+        return tuple(measure.given for measure in self._measures)
 
     def with_parameters(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
-        """A copy with other parameter values. Parameters computed from these follow."""
+        """A copy with other parameter values. Parameters computed from these follow.
+
+        An intervention's numbers have names such as "lockdown.from" and "lockdown.beta".
+        """
         changes = {self._parameters.known(k): v for k, v in {**(changes or {}), **more}.items()}
         new = copy.copy(self)
         new._parameters = self._parameters.updated(changes)
         new._changes = self._changes | changes
         affected = new._parameters.affected_by(set(changes))
         new._evaluate(Values({k: v for k, v in self._values.items() if k not in affected}))
+        return new
+
+    def with_interventions(self, *interventions: Intervention | Mapping[str, Any]) -> Scenario:
+        """A copy that has these interventions too."""
+        new = copy.copy(self)
+        new._add(self._measured(interventions, {}))
+        return new
+
+    def without(self, *names: str) -> Scenario:
+        """A copy without the interventions of these names."""
+        known = {measure.name.casefold(): measure for measure in self._measures}
+        for name in names:
+            if str(name).casefold() not in known:
+                raise unknown("intervention", str(name), [m.name for m in self._measures])
+        gone = [known[name.casefold()] for name in names]
+        new = copy.copy(self)
+        new._measures = tuple(measure for measure in self._measures if measure not in gone)
+        new._left_out = (*self._left_out, *gone)
+        new._changes = self._changes | {"without": [measure.name for measure in new._left_out]}
+        new._evaluate(self._values)
         return new
 
     def with_initial(self, changes: Mapping[str, Any] | None = None, /, **more: Any) -> Scenario:
@@ -119,6 +267,8 @@ class Scenario(Drawable):
         new._locations = {
             k: p for k, p in self._locations.items() if k.removeprefix("initial.") not in changes
         }
+        if new._timeline or new._parameters.of_type(Target):
+            new._evaluate(new._values)
         return new
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,11 +277,23 @@ class Scenario(Drawable):
 
     @property
     def _setting(self) -> Setting:
-        return Setting(self.model.at(self._values), self._values, self.initial, self._locations)
+        """With series or interventions, that of the system which is solved."""
+        timeline = self._timeline
+        if timeline:
+            return self._setting_for(timeline.model, timeline.first.values, self.initial)
+        return self._setting_for(self.model.at(self._values), self._values, self.initial)
+
+    def _setting_for(self, model: Model, values: Values, initial: Mapping[str, Any]) -> Setting:
+        return Setting(model, values, initial, self._locations, self._clock.years_per_unit)
 
     @cached_property
     def _system(self) -> System:
-        system = self.population._system(self._setting)
+        if self._timeline:
+            return self._timeline.first
+        return self._built(self.model.at(self._values), self._values)
+
+    def _built(self, model: Model, values: Values, initial: Any = None) -> System:
+        system = self.population._system(self._setting_for(model, values, initial or self.initial))
         system.notes = (*self._notes, *system.notes)
         if self._disease_free:
             locations = {
@@ -139,9 +301,8 @@ class Scenario(Drawable):
                 for key, place in self._locations.items()
                 if not key.startswith("initial")
             }
-            given = self.population._system(
-                Setting(self.model, self._values, self._disease_free, locations)
-            )
+            setting = self._setting_for(model, values, self._disease_free)
+            given = self.population._system(replace(setting, locations=locations))
             if np.any(given.initial[given.infected]) or given.size != system.size:
                 raise NotApplicable(
                     "the given disease-free state holds infected people",
@@ -154,6 +315,40 @@ class Scenario(Drawable):
     def __repr__(self) -> str:
         name = f"{self.title}: " if self.title else ""
         return f"<Scenario {name}{', '.join(self.model.compartments)}; {self.population.kind}>"
+
+
+class _Builder:
+    """A scenario's systems and processes for the values of later times."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario, self.spread = scenario, scenario.population._spread
+
+    @cached_property
+    def _initial(self) -> dict[str, Any]:
+        """In numbers, where they are written with parameters that will change."""
+        scenario, found = self._scenario, dict(self._scenario.initial)
+        for name, given in found.items():
+            with suppress(InputError):
+                read = read_value(given, scenario._values, "", None)
+                if isinstance(read, Expr) and names_in(read) & scenario._timeline.varying:  # type: ignore[union-attr]
+                    found[name] = evaluate(read, scenario._values)
+        return found
+
+    def system(self, model: Model, values: Values) -> System:
+        written = self._scenario._written
+        if not written.written.allows_negative_rates:
+            written.kinetics.check_signs(values, self._scenario._parameters.locations)
+        return self._scenario._built(model, values, self._initial)
+
+    def process(self, model: Model, values: Values) -> Any:
+        scenario = self._scenario
+        return scenario.population._process(scenario._setting_for(model, values, self._initial))
+
+    def fixed_parameters(self, model: Model) -> set[str]:
+        if self._scenario.population._numbers_may_vary:
+            return set()
+        self.system(model, watched := WatchedValues(self._scenario._values))
+        return watched.used
 
 
 def as_scenario(subject: Scenario | Model) -> Scenario:

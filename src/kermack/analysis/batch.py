@@ -14,7 +14,7 @@ from kermack.engine.stepper import LANES, SideBySide
 from kermack.engine.switches import has_switches
 from kermack.errors import ComputationError, InputError, KermackError, listing
 from kermack.model.model import Model
-from kermack.model.parameters import Values, names_in, read_value
+from kermack.model.parameters import Target, Values, names_in, read_value
 from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.numerics.tolerances import NEGATIVE, TRAJECTORY
 from kermack.result import Result, plain
@@ -69,7 +69,8 @@ def solve_many(
 
     Parameters and initial values that are computed from these follow them.
     """
-    scenario, grid = as_scenario(subject), output_times(until, times, points)
+    scenario = as_scenario(subject)
+    grid = output_times(scenario, until, times, points)
     sets = _read_sets(scenario, parameters)
     count, names = len(next(iter(sets.values()))), scenario.model.compartments
     if count * len(grid) * len(names) > MAX_OUTPUT_VALUES:
@@ -129,6 +130,7 @@ def _left_by_lanes(
     is_plain = not (
         program.schedules or has_switches(program) or model.events or model.written.volumes
     )
+    is_plain &= not (system.timeline or scenario._parameters.of_type(Target))
     if not is_plain or system.size > DENSE_UP_TO or count < LANES // 2:
         yield from range(count)
         return

@@ -9,13 +9,13 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from kermack.analysis.calibration import MATCHES, calibrated, measured
 from kermack.analysis.equilibria import equilibria
 from kermack.analysis.final_size import final_size
 from kermack.analysis.mapping import Mapper
 from kermack.analysis.peak import PeakWatch, first_wave
 from kermack.analysis.ranges import (
     factor_notes,
+    is_factor,
     present_value,
     time_notes,
     varied_scenario,
@@ -26,9 +26,10 @@ from kermack.analysis.tabular import Table, Tabular
 from kermack.analysis.threshold import threshold
 from kermack.errors import InputError, KermackError, NotApplicable, SourceLocation, listing, unknown
 from kermack.model.model import Model
-from kermack.model.parameters import names_in
+from kermack.model.parameters import TARGETS, names_in
 from kermack.result import plain
 from kermack.scenario import Scenario
+from kermack.system import calibration
 from kermack.system.integrate import system_at
 
 Answer = TypeVar("Answer")
@@ -105,8 +106,8 @@ def compare(
     With `match` ("growth_rate" or "r0"), `by` is first set in each so that it equals the first's.
     """
     named = _named(scenarios, at)
-    if match is not None and match not in MATCHES:
-        raise unknown("quantity to match", str(match), MATCHES)
+    if match is not None and match not in TARGETS:
+        raise unknown("quantity to match", str(match), TARGETS)
     if match is not None and by is None:
         raise InputError(
             f"to match {match}, a parameter has to be free",
@@ -155,6 +156,19 @@ def distinct(names: list[str]) -> list[str]:
     return names if unique else [f"{k}: {name}" for k, name in enumerate(names, 1)]
 
 
+def measured(scenario: Scenario, quantity: str, at: float) -> float:
+    if quantity == "r0":
+        return float(r0(scenario, at=at))
+    return calibration.measured(system_at(scenario._system, at), quantity, at)
+
+
+def calibrated(scenario: Scenario, name: str, quantity: str, target: float, at: float) -> float:
+    def gives(value: float) -> float:
+        return measured(with_values(scenario, {name: value}), quantity, at)
+
+    return calibration.calibrated(gives, present_value(scenario, name), name, quantity, target)
+
+
 def _shared(named: Mapping[str, Scenario]) -> list[str]:
     first, *others = named.values()
     return [name for name in first._values if all(name in other._values for other in others)]
@@ -199,7 +213,7 @@ def _answers(
             if value is None:  # numbers from an unmatched scenario would pass for matched ones
                 return {"matched": False, "notes": tuple(notes)}
             found["value"] = value
-            factor = value if np.ndim(scenario._values[parameter]) else 1.0
+            factor = value if is_factor(scenario, parameter) else 1.0
             scenario = with_values(scenario, {parameter: value})
         if (edge := ask(lambda: threshold(scenario, parameter, at=at))) is not None:
             found["threshold"] = None if edge.value is None else edge.value * factor
@@ -223,7 +237,7 @@ def _answers(
             "peak": peak.size / float(_people(scenario, start, peak.of)),
             "peak_time": peak.time,
         }
-    found["outbreak_probability"] = ask(lambda: system.outbreak_probability(at))
+    found["outbreak_probability"] = ask(lambda: scenario._system.outbreak_probability(at))
     return found | {"notes": tuple(dict.fromkeys(notes))}
 
 

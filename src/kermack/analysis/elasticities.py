@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from kermack.analysis.ranges import present_value, with_values
 from kermack.errors import KermackError, listing
 from kermack.numerics.next_generation import NextGeneration
 from kermack.scenario import Scenario
@@ -25,8 +26,8 @@ def elasticities(
 
     def response(name: str, sign: int) -> float | None:
         try:
-            value = scenario._values[name] * math.exp(sign * _STEP)
-            other = system_at(scenario.with_parameters({name: value})._system, at)
+            value = present_value(scenario, name) * math.exp(sign * _STEP)
+            other = system_at(with_values(scenario, {name: value})._system, at)
             changed = other.next_generation(at, other.disease_free(at, like=system))
             same_states = changed.size == matrices.size
             radius = matrices.first_order(changed) if same_states and not tie else changed.radius
@@ -35,8 +36,9 @@ def elasticities(
             return None
 
     found: dict[str, float | None] = {}
-    for name, value in scenario._values.items():
-        up = response(name, 1) if np.any(value) else 0.0
+    for name in scenario.parameters:
+        is_zero = not (np.any(scenario._values[name]) or np.any(system.values[name]))
+        up = 0.0 if is_zero else response(name, 1)
         down = 0.0 if up is not None and abs(up) < 1e-10 and not tie else response(name, -1)
         if up is None or down is None or abs(up - down) > 0.02 * (abs(up) + abs(down)) + 0.01:
             found[name] = None

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from kermack.analysis.ranges import one_number, present_value
+from kermack.analysis.ranges import one_number, present_value, with_values
 from kermack.errors import InputError, NotApplicable, listing, unknown
+from kermack.model.series import Series
 from kermack.scenario import Scenario
 from kermack.system.integrate import system_at
 from kermack.system.links import Linked
@@ -53,7 +54,7 @@ class Levers:
 
     @property
     def linked(self) -> Linked:
-        if not isinstance(system := self.scenario._system, Linked):
+        if not isinstance(system := system_at(self.scenario._system, self.at), Linked):
             raise NotApplicable(
                 "only patches and groups have places and migration links to vary",
                 f"Vary a parameter: {listing(self.scenario._values, 30)}.",
@@ -62,7 +63,8 @@ class Levers:
 
     def _read(self, name: str, bounds: Any) -> list[Lever]:
         found = _NAME.fullmatch(name)
-        base, index = (found["base"], found["index"]) if found else (name, None)
+        is_whole = not found or name in self.scenario._values
+        base, index = (name, None) if is_whole or not found else (found["base"], found["index"])
         head, dot, key = base.partition(".")
         if head == _MIGRATION and (dot or head not in self.scenario._values):
             keys = [key] if dot else self.linked.link_keys or ["all"]
@@ -72,6 +74,8 @@ class Levers:
             return [
                 self._lever(base, base, False, None, present_value(self.scenario, base), bounds)
             ]
+        if isinstance(self.scenario._parameters[base], Series):
+            raise InputError(f"{base} follows a series", "Give it a factor by place, and vary that.")
         strata = self.linked.strata or ()
         if index.strip() not in (*strata, "*"):
             raise unknown(self.linked.stratum_kind, index.strip(), [*strata[:20_000], "*"])
@@ -139,21 +143,22 @@ class Levers:
                         f"{second.name} and {first.name} vary the same thing", "Keep one."
                     )
 
+    def scenario_at(self, x: np.ndarray) -> Scenario:
+        """With the levers that are parameters at `x`."""
+        whole: dict[str, float] = {}
+        parts: dict[str, np.ndarray] = {}
+        for lever, part in zip(self.all, self.slices, strict=True):
+            if lever.at is None:
+                whole[lever.base] = float(x[part][0])
+            elif not lever.is_link:
+                spread = np.full(len(self.linked.strata or ()), self.scenario._values[lever.base])
+                parts.setdefault(lever.base, spread)[lever.at] = x[part]
+        return with_values(self.scenario, whole, parts) if whole or parts else self.scenario
+
     def system(self, x: np.ndarray) -> System:
         """With the levers at `x`."""
-        parameters: dict[str, Any] = {}
-        links = []
-        for lever, part in zip(self.all, self.slices, strict=True):
-            old = self.scenario._values.get(lever.base, np.nan)
-            if lever.is_link:
-                links.append((lever, x[part]))
-            elif lever.at is None:
-                parameters[lever.base] = float(x[part][0]) * (old if np.ndim(old) else 1.0)
-            else:
-                spread = np.full(len(self.linked.strata or ()), old)
-                parameters.setdefault(lever.base, spread)[lever.at] = x[part]
-        scenario = self.scenario.with_parameters(parameters) if parameters else self.scenario
-        system = system_at(scenario._system, self.at)
+        system = system_at(self.scenario_at(x)._system, self.at)
+        links = [(lever, x[part]) for lever, part in zip(self.all, self.slices, strict=True) if lever.is_link]
         if not isinstance(system, Linked) or not links:
             return system
         # Links that are not levers themselves still follow the parameters.

@@ -13,6 +13,7 @@ from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.model.terms import subtracted_from_pool
 from kermack.scenario import Scenario, as_scenario
+from kermack.system.integrate import system_at
 from kermack.system.system import System
 
 _MOST_ERROR = 0.02  # in the probability, from rates that are not in proportion to the cases
@@ -24,7 +25,7 @@ def outbreak_probability(subject: Scenario | Model, *, at: float = 0.0) -> float
     scenario = as_scenario(subject)
     scenario.model.roles.require_transmission(scenario.model)
     probability = scenario._system.outbreak_probability(at)
-    _require_independent_cases(scenario._system, at)
+    _require_independent_cases(system_at(scenario._system, at), at)
     return probability
 
 

@@ -7,16 +7,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from sympy import Expr
 
-from kermack.analysis.reproduction import check_time
 from kermack.errors import InputError, listing
-from kermack.model.codegen import evaluate
 from kermack.model.model import Model
-from kermack.model.parameters import read_value
+from kermack.model.parameters import Target
+from kermack.model.series import Series
 from kermack.scenario import Scenario, as_scenario
 
 Ranges = Mapping[str, Any]  # for each parameter, its lowest and its highest value
+
+
+def check_time(at: float) -> None:
+    if not (isinstance(at, int | float) and 0 <= at < math.inf):
+        raise InputError(f"the time {at} is negative or not finite", "Give a time of 0 or more.")
 
 
 def varied_scenario(subject: Scenario | Model, at: float) -> Scenario:
@@ -33,8 +36,7 @@ def checked_range(scenario: Scenario, name: str, bounds: Any) -> tuple[str, floa
         raise InputError(f"the range of {name} is not two numbers", "Give it as (low, high).")
     low, high = (one_number(scenario, end, f"an end of the range of {name}") for end in bounds)
     if not high - low > 1e-9 * max(abs(low), abs(high), 1e-200):
-        present = scenario._values[name]
-        now = "" if np.ndim(present) else f" Now {name} = {present:g}."
+        now = "" if is_factor(scenario, name) else f" Now {name} = {scenario._values[name]:g}."
         raise InputError(
             f"the range of {name}, {low:g} to {high:g}, is empty",
             f"Give the lower end first, then a higher one.{now}",
@@ -60,12 +62,7 @@ def by_parameter(scenario: Scenario, vary: Ranges) -> dict[str, Any]:
 
 
 def one_number(scenario: Scenario, given: Any, what: str) -> float:
-    value = read_value(given, scenario._values, what, None)
-    if isinstance(value, Expr):
-        value = evaluate(value, scenario._values)
-    if not isinstance(value, float) or not math.isfinite(value) or abs(value) > 1e200:
-        raise InputError(f"{what} is not a finite number", "Give a number such as 0.5 or 1/7.")
-    return value
+    return scenario._number(given, what)
 
 
 def checked_count(given: Any, what: str, least: int, most: int) -> int:
@@ -76,21 +73,49 @@ def checked_count(given: Any, what: str, least: int, most: int) -> int:
     return int(given)
 
 
-def with_values(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
-    """For a parameter that varies by place, the value is a factor on all of it."""
-    present = scenario._values
-    return scenario.with_parameters(
-        {n: present[n] * v if np.ndim(present[n]) else float(v) for n, v in values.items()}
-    )
+def is_factor(scenario: Scenario, name: str) -> bool:
+    """A parameter that differs by place, or follows a series, is varied by a factor on all of it."""
+    return bool(np.ndim(scenario._values[name])) or isinstance(scenario._parameters[name], Series)
+
+
+def varied(scenario: Scenario, values: Mapping[str, float]) -> dict[str, Any]:
+    """The parameters for these values, some of which are factors."""
+
+    def given(name: str, value: float) -> Any:
+        if isinstance(series := scenario._parameters[name], Series):
+            return series.scaled(value)
+        return scenario._values[name] * value if is_factor(scenario, name) else float(value)
+
+    return {name: given(name, value) for name, value in values.items()}
+
+
+def with_values(
+    scenario: Scenario, values: Mapping[str, float], tables: Mapping[str, Any] | None = None
+) -> Scenario:
+    """With `varied` values, and `tables` as they are.
+
+    One that was set from a target keeps its value, unless the target is among those varied.
+    """
+    parameters = scenario._parameters
+    kept = {
+        name: scenario._values[name]
+        for name in parameters.of_type(Target)
+        if name not in parameters.affected_by(set(values))
+    }
+    return scenario.with_parameters(kept | varied(scenario, values) | dict(tables or {}))
 
 
 def factor_notes(scenario: Scenario, names: Any) -> list[str]:
-    by_place = [name for name in names if np.ndim(scenario._values[name])]
-    return [f"{name} varies by place: its values are factors on all of it." for name in by_place]
+    return [
+        f"{name} varies {'by place' if np.ndim(scenario._values[name]) else 'in time'}: its values "
+        "are factors on all of it."
+        for name in names
+        if is_factor(scenario, name)
+    ]
 
 
 def present_value(scenario: Scenario, name: str) -> float:
-    return 1.0 if np.ndim(scenario._values[name]) else float(scenario._values[name])
+    return 1.0 if is_factor(scenario, name) else float(scenario._values[name])
 
 
 def time_notes(scenario: Scenario, at: float) -> list[str]:

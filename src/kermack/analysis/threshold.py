@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kermack.analysis.ranges import present_value, varied_scenario, with_values
+from kermack.analysis.ranges import factor_notes, present_value, varied_scenario, with_values
 from kermack.errors import ComputationError, KermackError, listing
 from kermack.model.model import Model
 from kermack.result import Result, plain
@@ -45,8 +45,7 @@ def threshold(subject: Scenario | Model, parameter: str, *, at: float = 0.0) -> 
 
     scenario = varied_scenario(subject, at)
     name = scenario._parameters.known(parameter)
-    current, is_factor = present_value(scenario, name), np.ndim(scenario._values[name]) > 0
-    notes = [f"{name} varies by place: the values are factors on all of it."] * is_factor
+    current, notes = present_value(scenario, name), factor_notes(scenario, [name])
     here = _excess(scenario, at)
 
     def excess(value: float) -> float | None:

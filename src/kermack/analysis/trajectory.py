@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -13,14 +14,16 @@ import numpy as np
 
 from kermack.analysis.peak import Peak, PeakWatch
 from kermack.analysis.reproduction import effective
+from kermack.analysis.solution import Reported, Solution, reported, solved
 from kermack.errors import InputError
 from kermack.formats.spreadsheet import write_csv
 from kermack.model.model import Model
 from kermack.numerics.tolerances import NEGATIVE
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
-from kermack.system.integrate import integrate
+from kermack.system.integrate import held, integrate
 from kermack.system.negative import negative_host
+from kermack.system.strata import along_axes, axes_of
 from kermack.system.system import Finding, System
 
 if TYPE_CHECKING:
@@ -35,6 +38,8 @@ MAX_OUTPUT_TIMES = 2_000_000
 class Trajectory(Result):
     """`totals` holds each compartment over `time`; `trajectory["I"]` is short for one of them.
 
+    `outputs` holds the scenario's outputs and "infections". A count is that of the interval which
+    ends at each time, and `cumulative` has its running total. What is by place is times by places.
     The peak, the notes and R along the way are computed when they are first asked for.
     """
 
@@ -44,15 +49,65 @@ class Trajectory(Result):
     totals: Mapping[str, np.ndarray]
     places: tuple[str, ...] | None
     _scenario: Scenario = field(compare=False)
-    _states: np.ndarray
-    _systems: Sequence[System]  # in force at each time
+    _solution: Solution
     _negative: str | None  # the note, if a compartment went below 0
     _tolerance: float = 1e-3
+    _lists_outputs: bool = False  # in tables, where they were asked for in some way
+
+    @property
+    def _states(self) -> np.ndarray:
+        return self._solution.states
+
+    @property
+    def _systems(self) -> Sequence[System]:
+        return self._solution.systems
+
+    @cached_property
+    def dates(self) -> list[str] | None:
+        """Of each time, as ISO text, if the scenario has a start."""
+        return self._scenario._clock.dates(self.time)
+
+    @cached_property
+    def _reported(self) -> Reported:
+        return reported(self._scenario, self._solution)
+
+    @property
+    def outputs(self) -> Mapping[str, np.ndarray]:
+        return self._reported.outputs
+
+    @property
+    def cumulative(self) -> Mapping[str, np.ndarray]:
+        return self._reported.cumulative
+
+    @property
+    def outputs_by_place(self) -> Mapping[str, np.ndarray]:
+        return self._reported.outputs_by_place if self.places else {}
+
+    @property
+    def cumulative_by_place(self) -> Mapping[str, np.ndarray]:
+        return self._reported.cumulative_by_place if self.places else {}
+
+    @property
+    def interventions(self) -> Mapping[str, list[list[Any]]]:
+        """For each, the periods [on, off] in which it acted. `off` is None if it is still on."""
+        names = [measure.name for measure in self._scenario._measures]
+        return dict(zip(names, self._solution.periods, strict=True))
+
+    @cached_property
+    def by_axis(self) -> Mapping[str, Mapping[str, np.ndarray]]:
+        """Where strata have several axes: for each, compartments and outputs as times by labels."""
+        axes, found = axes_of(self._systems[0]), {}
+        tables = {**self.by_place, **self.outputs_by_place} if len(axes) > 1 else {}
+        for name, table in tables.items():
+            if name in self.by_place or self._scenario._outputs.is_sum(name):
+                for axis, sums in along_axes(axes, table).items():
+                    found.setdefault(axis, {})[name] = sums
+        return found
 
     @cached_property
     def observables(self) -> Mapping[str, np.ndarray]:
         """What only this kind of population has."""
-        return self._systems[0].observables(self.time, self._states)
+        return self._scenario._system.observables(self.time, self._states)
 
     @cached_property
     def peak(self) -> Peak | None:
@@ -67,12 +122,16 @@ class Trajectory(Result):
     @cached_property
     def notes(self) -> tuple[str, ...]:
         system = self._scenario._system
-        own = system.trajectory_notes(self.time, system.totals(self._states).T)
+        if timeline := system.timeline:
+            own = timeline.notes
+        else:
+            own = system.trajectory_notes(self.time, system.totals(self._states).T)
         return (*system.notes, *filter(None, [self._negative]), *own)
 
     @cached_property
     def _findings(self) -> list[Finding]:
-        return self._systems[0].trajectory_findings(self._tolerance)
+        system = self._systems[0]
+        return [] if system.timeline else system.trajectory_findings(self._tolerance)
 
     @property
     def details(self) -> Mapping[str, Any]:
@@ -80,7 +139,9 @@ class Trajectory(Result):
         return {finding.key: finding.data for finding in self._findings}
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.totals[name] if name in self.totals else self.observables[name]
+        if name in self.totals:
+            return self.totals[name]
+        return self.outputs[name] if name in self._scenario._outputs.named else self.observables[name]
 
     @cached_property
     def by_place(self) -> Mapping[str, np.ndarray]:
@@ -99,18 +160,41 @@ class Trajectory(Result):
         """
         if not self._scenario.model.roles.new_infections:
             return np.full(len(self.time), np.nan)
-        points = zip(self._systems, self.time, np.maximum(self._states, 0), strict=True)
-        return np.array([effective(*point) for point in points], dtype=float)
+        return np.array([*map(self._effective, range(len(self.time)))], dtype=float)
+
+    def _effective(self, k: int) -> float | None:
+        t = float(self.time[k])
+        system = held(self._systems[k], t, self._solution.on[k])
+        x = np.maximum(self._states[k], 0)
+        if self._systems[k].timeline and self._systems[k].timeline.has_other_states:
+            system = self._systems[k]
+        return effective(system, t, x)
 
     def to_dict(self) -> dict[str, Any]:
         # Thousands of eigenproblems, or millions of numbers, are left to those who ask for them.
         light = len(self.time) * len(self._systems[0].infected) <= 20_000
+        is_listed = bool(self.places) and self._states.size <= 500_000
+
+        def turned(tables: Mapping[str, np.ndarray]) -> dict[str, np.ndarray] | None:
+            return {name: table.T for name, table in tables.items()} if is_listed else None
+
         data = {
             "time": self.time,
+            "dates": self.dates,
+            "time_unit": self._scenario._clock.unit,
             "totals": self.totals,
+            "outputs": self.outputs,
+            "cumulative": self.cumulative,
+            "outputs_by_place": turned(self.outputs_by_place),
+            "cumulative_by_place": turned(self.cumulative_by_place),
+            "by_axis": {
+                axis: {name: table.T for name, table in tables.items()}
+                for axis, tables in self.by_axis.items()
+            },
+            "interventions": [{"name": n, "periods": p} for n, p in self.interventions.items()],
             "observables": self.observables,
             "places": self.places,
-            "by_place": self.by_place if self.places and self._states.size <= 500_000 else None,
+            "by_place": self.by_place if is_listed else None,
             "r_effective": self.r_effective if light else None,
             "peak": self.peak,
             **self.details,
@@ -118,60 +202,80 @@ class Trajectory(Result):
         }
         return plain(data)
 
+    def _columns(self, *, by_place: bool = False) -> dict[str, np.ndarray]:
+        columns = dict(self.by_place if by_place else {**self.totals, **self.observables})
+        if self._lists_outputs:
+            running = self.cumulative_by_place if by_place else self.cumulative
+            columns |= self.outputs_by_place if by_place else self.outputs
+            columns |= {f"cumulative_{name}": values for name, values in running.items()}
+        return columns
+
     def to_pandas(self) -> pandas.DataFrame:
+        """A row for each time."""
         import pandas
 
-        columns = {**self.totals, **self.observables}
-        return pandas.DataFrame(columns, index=pandas.Index(self.time, name="time"))
+        dated = {"date": pandas.to_datetime(self.dates)} if self.dates else {}
+        return pandas.DataFrame(dated | self._columns(), index=pandas.Index(self.time, name="time"))
 
     def to_xarray(self) -> xarray.Dataset:
+        """Where strata have several axes, `by_axis` and its like have a dimension for each."""
         import xarray
 
-        totals = (("time", "compartment"), np.array(list(self.totals.values())).T)
-        data = xarray.Dataset(
-            {"totals": totals}, {"time": self.time, "compartment": list(self.totals)}
-        )
-        if self.observables:
-            data["observables"] = (
-                ("time", "observable"),
-                np.array(list(self.observables.values())).T,
-            )
-            data.coords["observable"] = list(self.observables)
-        if self.places:
-            table = [
-                self.by_place.get(name, np.nan * self._states[:, : len(self.places)])
-                for name in self.totals
-            ]
-            data["by_place"] = (("compartment", "time", "place"), np.array(table))
-            data.coords["place"] = list(self.places)
+        data = xarray.Dataset(coords={"time": self.time})
+        if self.dates:
+            data.coords["date"] = ("time", np.array(self.dates, dtype="datetime64[s]"))
+        groups = [("totals", "compartment", self.totals), ("observables", "observable", self.observables)]
+        groups += [("outputs", "output", self.outputs), ("cumulative", "count", self.cumulative)]
+        for name, dimension, columns in groups:
+            if columns:
+                data[name] = (("time", dimension), np.array(list(columns.values())).T)
+                data.coords[dimension] = list(columns)
+        if not self.places:
+            return data
+        blank, axes = np.full((len(self.time), len(self.places)), np.nan), axes_of(self._systems[0])
+        data.coords["place"] = list(self.places)
+        for prefix, dimension, tables in (
+            ("by", "compartment", {name: self.by_place.get(name, blank) for name in self.totals}),
+            ("outputs_by", "output", self.outputs_by_place),
+            ("cumulative_by", "count", self.cumulative_by_place),
+        ):
+            table = np.reshape(list(tables.values()), (-1, *blank.shape))
+            data[f"{prefix}_place"] = ((dimension, "time", "place"), table)
+            if len(axes) > 1:
+                shaped = table.reshape(*table.shape[:2], *map(len, axes.values()))
+                data[f"{prefix}_axis"] = ((dimension, "time", *axes), shaped)
+                data.coords.update({axis: list(labels) for axis, labels in axes.items()})
         return data
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """A row for each time, or for each time and place."""
-        if self.places is None:
-            columns = {**self.totals, **self.observables}
-            rows = np.column_stack([self.time, *columns.values()])
-            write_csv(path, ["time", *columns], (row.tolist() for row in rows))
-            return
-        table = np.array(list(self.by_place.values())).transpose(1, 2, 0)
+        columns, axes = self._columns(by_place=bool(self.places)), axes_of(self._systems[0])
+        when = zip(self.time.tolist(), *[self.dates] if self.dates else [], strict=True)
+        table = np.moveaxis(np.atleast_3d(np.array(list(columns.values()))), 0, -1)
+        strata = list(itertools.product(*axes.values()))
         write_csv(
             path,
-            ["time", self._systems[0].stratum_kind, *self.by_place],
+            ["time", *["date"] * bool(self.dates), *axes, *columns],
             (
-                [t, place, *row]
-                for t, rows in zip(self.time.tolist(), table, strict=True)
-                for place, row in zip(self.places, rows.tolist(), strict=True)
+                [*moment, *labels, *row]
+                for moment, rows in zip(when, table, strict=True)
+                for labels, row in zip(strata, rows.tolist(), strict=True)
             ),
         )
 
 
-def output_times(until: float | None, times: Any, points: int) -> np.ndarray:
+def output_times(
+    scenario: Scenario, until: Any, times: Any, points: int, every: Any = None
+) -> np.ndarray:
     """The checked times at which to report."""
+    until, times = scenario._time(until), scenario._time(times)
     if (until is None) == (times is None):
         raise InputError("give either until or times", "For example: until=100.")
     if until is not None:
         if not (isinstance(until, int | float | np.number) and 0 < until < math.inf):
             raise InputError(f"the end time {until} is not a positive number", "Give one above 0.")
+        if every is not None:
+            return scenario._clock.grid(until, scenario._time(every), MAX_OUTPUT_TIMES)
         if not (isinstance(points, int | np.integer) and 2 <= points <= MAX_OUTPUT_TIMES):
             raise InputError(
                 f"{points} output times are outside the limits",
@@ -196,20 +300,30 @@ def _even_times(until: float, points: int) -> np.ndarray:
 
 def solve(
     subject: Scenario | Model,
-    until: float | None = None,
+    until: Any = None,
     *,
     points: int = 201,
-    times: Sequence[float] | np.ndarray | None = None,
+    times: Sequence[Any] | np.ndarray | None = None,
     tolerance: float = 1e-3,
+    every: Any = None,
 ) -> Trajectory:
-    """Solve from time 0 to `until`, reported at `points` even times, or else at `times`.
+    """The deterministic trajectory from time 0.
 
-    `tolerance` is how near the equilibrium counts as settled, where a population reports that.
+    Args:
+        subject: A scenario, or a model on its own.
+        until: The last time or date.
+        points: The number of evenly spaced output times.
+        times: The output times or dates, in place of `until`.
+        tolerance: How near the equilibrium counts as settled, where a population reports that.
+        every: The time from one output to the next, in place of `points`.
+
+    Example:
+        >>> weekly = solve(load("sir"), 140, every=7).outputs["infections"]
     """
     if not 1e-8 <= tolerance < 1:
         raise InputError(f"the tolerance {tolerance} is out of range", "Give 1e-8 to below 1.")
     scenario = as_scenario(subject)
-    grid = output_times(until, times, points)
+    grid = output_times(scenario, until, times, points, every)
     system = scenario._system
     if len(grid) * system.size > MAX_OUTPUT_VALUES:
         raise InputError(
@@ -217,38 +331,17 @@ def solve(
             f"{MAX_OUTPUT_VALUES:,} values",
             "Ask for fewer points.",
         )
-    states, systems, lowest = solved(system, grid)
-    table = system.totals(states).T.copy()
-    negative = _negative(system, grid, table, lowest)
+    solution = solved(scenario, grid)
+    table = system.totals(solution.states).T.copy()
+    negative = _negative(system, grid, table, solution.lowest)
     shown = table / system.volumes[:, None] if scenario.model.written.volumes else table
     totals = dict(zip(system.compartments, shown, strict=True))
     if scenario.model.outputs:
-        own = zip(systems, grid, table.T, strict=True)
+        own = zip(solution.systems, grid, table.T, strict=True)
         values = [s.model.output_values(t, x, s.model.kinetics.pack(s.values)) for s, t, x in own]
         totals |= dict(zip(scenario.model.outputs, np.transpose(values), strict=True))
-    return Trajectory(grid, totals, system.strata, scenario, states, systems, negative, tolerance)
-
-
-def solved(
-    system: System, times: np.ndarray
-) -> tuple[np.ndarray, list[System], tuple[float, float, int]]:
-    """The states at these times, the system in force at each, and the solver's `lowest`."""
-    systems = [system] * len(times)
-    if not system.model.events:
-        states, lowest = system.trajectory(times)
-        return states, systems, lowest
-    states, lowest = np.tile(system.initial, (len(times), 1)), (0.0, 0.0, 0)
-    for step in integrate(system, system.initial, 0.0, float(times[-1])):
-        # From `start` itself only for a jump, whose time then shows its outcome.
-        side: Any = "right" if step.end > step.start else "left"
-        first, last = times.searchsorted(step.start, side), times.searchsorted(step.end, "right")
-        if last > first:
-            states[first:last], systems[first:last] = (
-                step.at(times[first:last]),
-                [step.system] * (last - first),
-            )
-        lowest = min(lowest, (step.state.min(), step.end, int(step.state.argmin())))
-    return states, systems, lowest
+    lists = every is not None or scenario._outputs.is_given or bool(scenario._timeline)
+    return Trajectory(grid, totals, system.strata, scenario, solution, negative, tolerance, lists)
 
 
 def _negative(

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import kermack
-from kermack.errors import InputError, SourceLocation, unknown
+from kermack.errors import InputError, SourceLocation
 
 if TYPE_CHECKING:
     from kermack.result import Result
@@ -24,7 +24,13 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter or an initial value."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
-At = Annotated[float, typer.Option(metavar="T", help="Hold changing rates as they are at T.")]
+Without = Annotated[
+    list[str] | None, typer.Option("--without", metavar="NAME", help="Leave an intervention out.")
+]
+At = Annotated[str, typer.Option(metavar="T", help="Hold changing rates as they are at T.")]
+Every = Annotated[
+    str | None, typer.Option(metavar="DT", help="The time from one output to the next.")
+]
 Out = Annotated[Path | None, typer.Option(metavar="PATH", help="Save the result as JSON.")]
 
 
@@ -43,25 +49,12 @@ Panels = Annotated[
 ]
 
 
-def load(file: str, settings: list[str] | None) -> Scenario:
+def load(file: str, settings: list[str] | None, without: list[str] | None = None) -> Scenario:
     scenario = kermack.load(file)
-    from kermack.model.grammar import canonical
-    from kermack.model.parameters import read_value
+    scenario = scenario.without(*without) if without else scenario
+    from kermack.cli.settings import with_settings
 
-    parameters, initial = {}, {}
-    for setting in settings or []:
-        name, equals, text = (part.strip() for part in setting.partition("="))
-        name, place = canonical(name), SourceLocation(f"--set {setting}")
-        if not equals:
-            raise InputError("the value is missing", "Write --set NAME=VALUE.", place)
-        if name in scenario.parameters:
-            parameters[name] = read_value(text, scenario.parameters, f"'{name}'", place)
-        elif name in scenario.model.compartments:
-            initial[name] = text
-        else:
-            raise unknown("name", name, [*scenario.parameters, *scenario.model.compartments], place)
-    scenario = scenario.with_parameters(parameters) if parameters else scenario
-    return scenario.with_initial(initial) if initial else scenario
+    return with_settings(scenario, settings or [])
 
 
 def check_destination(path: Path | None, *suffixes: str) -> None:

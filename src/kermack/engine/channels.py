@@ -19,7 +19,8 @@ from scipy import sparse
 from sympy import Expr
 
 from kermack.engine.evaluator import CLOCK, FRESH, HELD
-from kermack.model.functions import TIME, Equal, Step, nodes
+from kermack.model.driven import FEWEST, DrivenModel, drift
+from kermack.model.functions import TIME, Equal, Step, maximum, nodes
 from kermack.model.model import Model
 from kermack.model.terms import needed_groups
 
@@ -99,6 +100,7 @@ class Channels:
         self.clock, self.held = Field(self.size + CLOCK, 1), Field(self.size + HELD, 1, True)
         self.width = self.size + FRESH + 1
         self.numbers: list[Field] = []
+        self._slopes: list[list[Field]] = []  # by power, for each of the population's numbers
         sizes = shapes or [1] * len(model.parameters)
         self.parameters = {
             sympy.Symbol(name): self.number(size)
@@ -109,6 +111,17 @@ class Channels:
         self._added: list[tuple[np.ndarray, ...]] = []
         self._changes: list[tuple[np.ndarray, ...]] = []
         self.count = 0
+        if isinstance(model, DrivenModel):
+            self._slopes = [[] for _ in range(model.drift_degree)]
+            for flow, gate in model.rationed.items():
+                self._ration(sympy.Symbol(gate), sympy.Symbol(model.flows[flow].source))
+
+    def _ration(self, gate: Expr, source: Expr) -> None:
+        """Divide the gate by all who stand at it, so that so many people are shared among them."""
+        (waiting,) = self.apply([gate * source], {source: self.compartments[source]})
+        fields = {(total := sympy.Dummy()): self.sum(np.ones((1, waiting.size)), waiting, shared=True)}
+        share = gate / maximum(total, sympy.Symbol(FEWEST))
+        (self.parameters[gate],) = self.apply([share], fields, switches=False)
 
     def states_of(self, compartments: Sequence[str]) -> np.ndarray:
         """The states that hold people of these compartments, and of no other."""
@@ -134,14 +147,20 @@ class Channels:
     def number(self, size: int = 1) -> Field:
         """Further entries of `p`, which `pack` takes in this order."""
         self.numbers.append(self._new(size, is_steady=True))
-        return self.numbers[-1]
+        if not (self._slopes and size):
+            return self.numbers[-1]
+        for fields in self._slopes:
+            fields.append(self._new(size, is_steady=True))
+        terms = {sympy.Dummy(): each[-1] for each in (self.numbers, *self._slopes)}
+        value, *slopes = terms
+        return self.apply([drift(value, slopes)], terms)[0]
 
     def pack(self, values: Mapping[str, Any], numbers: Sequence[Any] = ()) -> np.ndarray:
-        """The vector `p`."""
+        """The vector `p`. If the population's numbers drift, their slopes follow, as zeros."""
         parts = [*map(values.__getitem__, self.model.parameters), *numbers]
         if len(self.slots) == len(parts) and all(isinstance(part, float) for part in parts):
             return np.array(parts, dtype=float)
-        p, first = np.empty(len(self.slots)), 0
+        p, first = np.zeros(len(self.slots)), 0
         for field, part in zip(self.numbers, parts, strict=True):
             p[first : first + field.size] = np.ravel(part)
             first += field.size
@@ -276,7 +295,15 @@ class Channels:
     @cached_property
     def slots(self) -> np.ndarray:
         """The position of each entry of `p`."""
-        return np.concatenate([np.empty(0, dtype=int), *[n.positions for n in self.numbers]])
+        fields = itertools.chain(self.numbers, *self._slopes)
+        return np.concatenate([np.empty(0, dtype=int), *[field.positions for field in fields]])
+
+    @cached_property
+    def entries_of(self) -> dict[str, slice]:
+        """Each parameter's part of `p`."""
+        ends = itertools.accumulate([field.size for field in self.numbers], initial=0)
+        parts = itertools.starmap(slice, itertools.pairwise(ends))
+        return dict(zip(self.model.parameters, parts, strict=False))
 
     @cached_property
     def entries(self) -> int:

@@ -137,6 +137,14 @@ class Program:
         """The right-hand side."""
         return self.rows("change", lambda: self.channels.changes)
 
+    def change_with(self, counts: tuple[Any, Any] | None) -> Rows:
+        """And then `counts`, which has a key and a function that gives rows over the channels."""
+        if counts is None:
+            return self.change
+        return self.rows(
+            ("after", counts[0]), lambda: sparse.vstack([self.channels.changes, counts[1]()])
+        )
+
     @cached_property
     def fluxes(self) -> Rows:
         return self.picks(self.channels.fluxes)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from kermack.engine import evaluator, machine, stiff
 from kermack.engine import runge_kutta as rk
@@ -54,11 +53,7 @@ class Solver(Stepper):
         counts: tuple[Any, Any] | None = None,
         directions: np.ndarray | None = None,
     ) -> None:
-        channels, rows = program.channels, program.change
-        if counts is not None:
-            rows = program.rows(
-                ("after", counts[0]), lambda: sparse.vstack([channels.changes, counts[1]()])
-            )
+        rows = program.change_with(counts)
         super().__init__(program, rows, rtol, directions)
         self._frozen_at, self._directions, self._rtol = frozen_at, directions, rtol
         self._is_timed = frozen_at is None and bool(program.schedules)

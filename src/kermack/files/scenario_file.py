@@ -20,8 +20,9 @@ from kermack.scenario import Scenario
 
 FORMAT = 1
 KINDS = [module.name.replace("_", "-") for module in pkgutil.iter_modules(populations.__path__)]
-_TABLES = ("parameters", "initial", "population", "disease_free")
-_KEYS = ("format", "title", "model", "sbml", "infected", "new_infections", *_TABLES)
+_TABLES = ("parameters", "initial", "population", "disease_free", "time", "outputs")
+_LISTS = ("intervention",)
+_KEYS = ("format", "title", "model", "sbml", "infected", "new_infections", *_TABLES, *_LISTS)
 
 
 def scenario_from_toml(text: str, file: str, folder: Path) -> Scenario:
@@ -76,6 +77,9 @@ def scenario_from_toml(text: str, file: str, folder: Path) -> Scenario:
         initial=values["initial"],
         disease_free=values["disease_free"],
         title=title,
+        time=values["time"],
+        outputs=values["outputs"],
+        interventions=_listed(top, "intervention", given),
     )
 
 
@@ -94,11 +98,29 @@ def _first_line(key: SourceLocation) -> SourceLocation:
 
 
 def _values(section: Section) -> dict[str, Any]:
-    """The entries, with each `{ file = ... }` as a reference that knows its folder."""
-    return {
-        name: section.file(name, value) if isinstance(value, dict) and "file" in value else value
-        for name, value in section.entries.items()
-    }
+    """The entries, with each `{ file = ... }` or `{ series = ... }` knowing its folder."""
+
+    def located(name: str, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        if "file" in value:
+            return section.file(name, value)
+        if isinstance(value.get("series"), str):
+            return value | {"series": section.file(name, value["series"])}
+        return {key: located(f"{name}.{key}", entry) for key, entry in value.items()}
+
+    return {name: located(name, value) for name, value in section.entries.items()}
+
+
+def _listed(top: Section, key: str, given: dict[str, Any]) -> list[dict[str, Any]]:
+    """The tables under [[key]], or the one under [key]."""
+    tables = given.get(key, [])
+    if not isinstance(tables, list):
+        prefix = f"{key}."
+        own = {k: place for k, place in top.locations.items() if f"{k}.".startswith(prefix)}
+        top.locations.update({k.replace(key, f"{key}.0", 1): p for k, p in own.items()})  # type: ignore[attr-defined]
+        tables = [tables]
+    return [_values(top.section(f"{key}.{k}", table)) for k, table in enumerate(tables)]
 
 
 def _population(section: Section) -> Population:

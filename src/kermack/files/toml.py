@@ -16,7 +16,7 @@ _MOST_DOTS = 20
 _MOST_LINES = 200_000
 _KEY = r"""(?:"[^"\n]*"|'[^'\n]*'|[^\s=.\[\]#"']+)"""
 _PATH = rf"{_KEY}(?:[ \t]*\.[ \t]*{_KEY})*"
-_LINE = re.compile(rf"\s*(?:\[\s*(?P<table>{_PATH})\s*\]|(?P<key>{_PATH})\s*=)")
+_LINE = re.compile(rf"\s*(?:\[(?P<listed>\[)?\s*(?P<table>{_PATH})\s*\]|(?P<key>{_PATH})\s*=)")
 
 
 @dataclass(frozen=True)
@@ -75,15 +75,19 @@ def read_toml(text: str, file: str, folder: Path) -> Section:
     locations = {"": SourceLocation(file)}
     table: list[str] = []
     in_text = False
+    listed: dict[str, int] = {}  # the last position in each [[list]] of tables
     for number, line in enumerate(lines, 1):
-        if not in_text and (found := _LINE.match(line)):
+        if not in_text and (found := _LINE.match(line)) and _is_key(found):
             written = re.findall(_KEY, found["table"] or found["key"])
             parts = [part.strip("\"'") for part in written]
             if len(parts) > _MOST_DOTS:
                 cause = f"the key is nested deeper than the limit of {_MOST_DOTS}"
                 raise InputError(cause, "Check the line.", SourceLocation(file, number, line))
             if found["table"]:
-                table, parts = parts, []
+                table, parts, head = parts, [], parts[0].casefold()
+                if found["listed"] and not table[1:]:
+                    listed[head] = listed.get(head, -1) + 1
+                table[1:1] = [str(listed[head])] if head in listed else []
             for path in _spellings([*table, *parts]):
                 locations.setdefault(path, SourceLocation(file, number, line))
             lines[number - 1] = _with_quoted_keys(line, found)
@@ -95,6 +99,11 @@ def read_toml(text: str, file: str, folder: Path) -> Section:
     except (RecursionError, ValueError):
         cause = "a value is nested too deeply or has too many digits"
         raise InputError(cause, "Simplify it.", SourceLocation(file)) from None
+
+
+def _is_key(found: re.Match[str]) -> bool:
+    """A row of a matrix can look like a heading."""
+    return not (found["listed"] and not found["table"][0].isalpha())
 
 
 def _spellings(parts: list[str]) -> set[str]:

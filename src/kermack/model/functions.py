@@ -14,6 +14,7 @@ from sympy import Expr, S
 
 # The assumption keeps time distinct from a user's own name `t`.
 TIME = sympy.Symbol("t", real=True)
+ORIGIN = sympy.Symbol("the middle of the piece")  # where a series is followed as a polynomial
 
 
 class Step(sympy.Function):

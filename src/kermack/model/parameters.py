@@ -1,4 +1,4 @@
-"""Parameters: numbers, expressions of other parameters, or a value for each patch or group."""
+"""Parameters: numbers, dates, expressions of others, series in time, or values by stratum."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -15,12 +18,17 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation, unknown
+from kermack.formats.dates import as_date
+from kermack.formats.reference import as_reference
+from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
 from kermack.model.expressions import read_expression
 from kermack.model.functions import TIME
 from kermack.model.grammar import canonical, is_name
+from kermack.model.series import Curve, Series, is_series
 
 MAX_PARAMETERS = 50_000
+TARGETS = ("r0", "growth_rate")
 
 Value = Any  # a float, or an array with an entry for each patch or group
 Spread = Callable[[str, Any, SourceLocation], np.ndarray]
@@ -44,8 +52,18 @@ def names_in(expression: Expr) -> set[str]:
     return {symbol.name for symbol in expression.free_symbols if symbol != TIME}
 
 
+@dataclass(frozen=True)
+class Target:
+    """For a parameter whose value is whichever gives this R0 or growth rate."""
+
+    quantity: str
+    value: Any
+
+
 class Parameters(Mapping[str, Any]):
-    """Parameters as they were given: each a float, a SymPy expression or a table of any type."""
+    """As they were given: floats, expressions, dates, Series, Targets, or tables of any type."""
+
+    clock = Clock()
 
     def __init__(
         self, given: Mapping[str, Any], locations: Mapping[str, SourceLocation] | None = None
@@ -68,6 +86,7 @@ class Parameters(Mapping[str, Any]):
                 )
             self._given[name] = None
         self._needs: dict[str, set[str]] = {}
+        self._special: dict[str, Series | Target] = {}
         self._define(given)
 
     def __getitem__(self, name: str) -> Any:
@@ -98,6 +117,21 @@ class Parameters(Mapping[str, Any]):
         new._define(changes)
         return new
 
+    def extended(
+        self, more: Mapping[str, Any], locations: Mapping[str, SourceLocation]
+    ) -> Parameters:
+        """With further ones, whose names no expression can hold."""
+        new = copy.copy(self)
+        new._given, new._needs = self._given | dict.fromkeys(more), dict(self._needs)
+        new.locations = {**self.locations, **locations}
+        new._define(more)
+        new._order = in_order(new._needs, new.locations)
+        return new
+
+    def of_type(self, kind: Any) -> dict[str, Any]:
+        """The Series or the Targets."""
+        return {name: given for name, given in self._special.items() if isinstance(given, kind)}
+
     def affected_by(self, names: set[str]) -> set[str]:
         """These parameters and all that are computed from them."""
         affected = set(names)
@@ -109,33 +143,102 @@ class Parameters(Mapping[str, Any]):
     def written_out(self, expression: Expr) -> Expr:
         """The expression with the parameters that are computed from others replaced."""
         for name in reversed(self._order):
-            if self._needs[name] and sympy.count_ops(expression) < 200:
+            if isinstance(self._given[name], Expr) and sympy.count_ops(expression) < 200:
                 expression = expression.xreplace({sympy.Symbol(name): self._given[name]})
         return expression
 
-    def evaluated(self, spread: Spread, known: Mapping[str, Value] | None = None) -> Values:
-        """All values. `spread` turns a table into an array; `known` values are kept."""
+    def evaluated(
+        self,
+        spread: Spread,
+        known: Mapping[str, Value] | None = None,
+        adjusted: Callable[[str, Value], Value] | None = None,
+    ) -> Values:
+        """All values at t = 0. `spread` turns a table into an array; `known` values are kept.
+
+        Each other value goes through `adjusted` before any is computed from it. That then has to
+        supply the values of series.
+        """
         values = Values(known or {})
         for name in self._order:
             if name not in values:
                 given, place = self._given[name], self.locations.get(name, SourceLocation())
-                if isinstance(given, Expr):
-                    given = evaluate(given, values)
+                if isinstance(given, Series):
+                    given = 0.0 if adjusted else self.curve(name, spread, values)(0.0)
                 elif not isinstance(given, float):
-                    given = spread(name, given, place)
+                    given = self._value(name, given, spread, values)
+                given = adjusted(name, given) if adjusted else given
                 values[name] = _finite(given, f"parameter '{name}'", place)
         return values
+
+    def curve(self, name: str, spread: Spread, values: Values) -> Curve:
+        curve = self._given[name].curve(self.clock, lambda v: self._value(name, v, spread, values))
+        _finite(curve.levels, f"parameter '{name}'", self.locations.get(name))
+        return curve
+
+    def _value(self, name: str, given: Any, spread: Spread, values: Values) -> Value:
+        if isinstance(given, Expr | float):
+            return evaluate(given, values) if isinstance(given, Expr) else given
+        place = self.locations.get(name, SourceLocation())
+        if isinstance(given, datetime):
+            return self.clock.time(given, place)
+        if isinstance(given, Target):
+            return 1.0  # until the scenario has solved for it
+
+        def filled(text: str) -> Any:
+            read = self._entry(text)
+            return text if read is None else evaluate(read, values)
+
+        return spread(name, _with_texts(given, filled) if self._needs[name] else given, place)
+
+    def _entry(self, text: str) -> Expr | None:
+        """An entry of a table, if it is an expression of parameters."""
+        with suppress(InputError):
+            if isinstance(read := read_value(text, self._given, "", None), Expr):
+                return read
+        return None
 
     def _define(self, given: Mapping[str, Any]) -> None:
         reorder = not self._needs
         for written, value in given.items():
             name = canonical(str(written))
-            value = read_value(value, self._given, f"parameter '{name}'", self.locations.get(name))
-            needs = names_in(value) if isinstance(value, Expr) else set()
-            reorder |= bool(needs)
-            self._given[name], self._needs[name] = value, needs
+            is_plain = type(value) is float and abs(value) < 1e308
+            self._given[name], parts = (value, []) if is_plain else self._read(name, value)
+            self._needs[name] = {n for part in parts if isinstance(part, Expr) for n in names_in(part)}
+            reorder |= bool(self._needs[name])
+            if isinstance(self._given[name], Series | Target) or name in self._special:
+                kept = (self._special | {name: self._given[name]}).items()
+                self._special = {n: g for n, g in kept if isinstance(g, Series | Target)}
         if reorder:
             self._order = in_order(self._needs, self.locations)
+
+    def _read(self, name: str, value: Any) -> tuple[Any, list[Any]]:
+        """What is kept of it, and the parts of it that may be expressions."""
+        place = self.locations.get(name)
+
+        def read(part: Any) -> Any:
+            return read_value(part, self._given, f"parameter '{name}'", place)
+
+        if isinstance(value := read(value), float | Expr):
+            return value, [value]
+        keys = [str(key).casefold() for key in value] if isinstance(value, Mapping) else []
+        if len(keys) == 1 and keys[0] in TARGETS:
+            value = Target(keys[0], read(*value.values()))
+        elif is_series(value):
+            value = Series(value, name, place, read)
+        if isinstance(value, Target | Series):
+            return value, [value.value] if isinstance(value, Target) else value.times + value.levels
+        parts: list[Any] = []
+        _with_texts(value, lambda text: parts.append(self._entry(text)))
+        return value, parts
+
+
+def _with_texts(table: Any, change: Callable[[str], Any]) -> Any:
+    """Lists and mappings with `change` applied to each text in them."""
+    if isinstance(table, str):
+        return change(table)
+    if isinstance(table, Mapping) and as_reference(table) is None:
+        return {key: _with_texts(entry, change) for key, entry in table.items()}
+    return [_with_texts(e, change) for e in table] if isinstance(table, list | tuple) else table
 
 
 class Values(dict[str, Value]):
@@ -156,17 +259,33 @@ class Values(dict[str, Value]):
         return value
 
 
+class WatchedValues(Values):
+    """It notes the parameters that its numbers are computed from."""
+
+    def __init__(self, values: Values) -> None:
+        super().__init__(values)
+        self.used: set[str] = set()
+
+    def number(self, given: Any, what: str, place: SourceLocation | None = None) -> Value:
+        value = super().number(given, what, place)
+        if isinstance(read := read_value(given, self, what, place), Expr):
+            self.used |= names_in(read)
+        return value
+
+
 _PARSED: dict[str, Expr] = {}
 
 
 def read_value(
     given: Any, names: Mapping[str, Any], what: str, place: SourceLocation | None
 ) -> Any:
-    """A number as a float and text as an expression. Tables pass through."""
+    """A number as a float, a date as a datetime, and text as an expression. Tables pass through."""
     if type(given) is float:
         return given if abs(given) < 1e308 else math.inf
     if given is None or isinstance(given, bool) or (isinstance(given, str) and not given.strip()):
         raise InputError(f"{what} has no value", "Give a number or an expression.", place)
+    if not (isinstance(given, str) and given in _PARSED) and (moment := as_date(given)):
+        return moment
     if isinstance(given, str):
         # Sweeps rebuild a scenario thousands of times from the same few texts.
         parsed = _PARSED.get(given)

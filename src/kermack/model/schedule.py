@@ -12,20 +12,20 @@ from sympy import Expr
 
 from kermack.errors import ComputationError
 from kermack.model.codegen import evaluate
-from kermack.model.functions import TIME, Comparison, Equal, Floor, If, Step, nodes
+from kermack.model.functions import ORIGIN, TIME, Comparison, Equal, Floor, If, Step, nodes
 
 Interval = tuple[Any, Any]
 _MAX_PIECES = 400_000
 
 
 def enclose(expression: Expr, values: Mapping[str, Any], start: Any, end: Any) -> Interval:
-    """Bounds on an expression of time and parameters over each interval [start, end]."""
+    """Bounds on an expression over each interval [start, end]. A value may be an Interval too."""
     known: dict[Expr, Interval] = {TIME: (start, end)}
     with np.errstate(all="ignore"):
         for node in nodes(expression):
             if node.is_Atom and node != TIME:
                 value = values[node.name] if node.is_Symbol else float(node)
-                known[node] = (value, value)
+                known[node] = value if isinstance(value, tuple) else (value, value)
             elif node != TIME:
                 low, high = _bounds(node, [known[argument] for argument in node.args])
                 known[node] = (
@@ -92,6 +92,8 @@ class Schedule:
             curve for expression in expressions for curve in _time_parts(expression, states)
         )
         self._curves = [curve for curve in curves if varies_smoothly(curve)]
+        # The pieces of a series hide nothing.
+        self._wavy = [c for c in self._curves if not (c.has(ORIGIN) and c.is_polynomial(TIME))]
 
     @property
     def is_smoothly_forced(self) -> bool:
@@ -111,7 +113,7 @@ class Schedule:
         """The switches, and the crests and flanks of smooth forcing: no pulse hides between."""
         found = [
             _features(curve, case, start, end)
-            for curve in self._curves
+            for curve in self._wavy
             for case in _cases(curve, values)
         ]
         return distinct([self.switches(values, start, end), *found], start, end)

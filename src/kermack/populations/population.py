@@ -30,6 +30,7 @@ class Setting:
     values: Values
     initial: Mapping[str, Any]
     locations: Mapping[str, SourceLocation] = field(default_factory=dict)
+    years_per_unit: float | None = None  # of time, if the scenario names its unit
 
     def where(self, key: str) -> SourceLocation | None:
         while key and key not in self.locations:
@@ -75,6 +76,7 @@ class Population(ABC):
 
     kind: ClassVar[str]
     _has_numbers: ClassVar[bool] = True  # of its own, which may follow the parameters
+    _numbers_may_vary: ClassVar[bool] = True  # in time; else they all say who the people are
     _locations: Mapping[str, SourceLocation] = {}  # of its keys, if it comes from a file
 
     @classmethod

@@ -46,6 +46,7 @@ class Dynamics:
     notes: tuple[str, ...] = ()  # what was read or assumed in building it
     r0_kind: str | None = "basic"  # None if there is a threshold but no reproduction number
     owners: np.ndarray | None = None  # labels states that belong together, to speed up solving
+    timeline: Any = None  # the `Timeline` of series and interventions, which `integrate` follows
 
     def __init__(
         self, channels: Channels, values: Values, initial: np.ndarray, numbers: Sequence[Any] = ()
@@ -61,6 +62,12 @@ class Dynamics:
         """A copy in which only the model's own rates see other values, each of them one number."""
         new = copy.copy(self)
         new.values, new.p, new._kept = values, self.numbers_at(values), {}
+        return new
+
+    def with_numbers(self, p: np.ndarray) -> Self:
+        """A copy in which only the channels see other numbers."""
+        new = copy.copy(self)
+        new.p, new._kept = p, {}
         return new
 
     def numbers_at(self, values: Values) -> np.ndarray:
@@ -207,7 +214,7 @@ class Dynamics:
         return Solver(self.program, self.label, **options)
 
     def trajectory(self, times: np.ndarray) -> tuple[np.ndarray, tuple[float, float, int]]:
-        """The states at these times from the initial one, without events; and `Solver.lowest`."""
+        """The states at these times, without events or a timeline; and `Solver.lowest`."""
         local = self.program.local
         if solver := getattr(local, "solver", None):
             self.program.change.unroll(1)
@@ -226,7 +233,8 @@ class Dynamics:
 
     def restarts(self, start: float, end: float) -> np.ndarray:
         """The times in (start, end] at which an integrator has to start afresh."""
-        return self.program.at(self.p).restarts(start, end)
+        own = self.program.at(self.p).restarts(start, end)
+        return np.union1d(own, self.timeline.knots(start, end)) if self.timeline else own
 
     @cached_property
     def infected_compartments(self) -> list[int]:

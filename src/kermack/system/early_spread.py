@@ -23,7 +23,7 @@ from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.numerics.tolerances import ROUNDING
 from kermack.system.dynamics import Dynamics
-from kermack.system.integrate import Step, along, integrate
+from kermack.system.integrate import Run, Step, along, integrate
 from kermack.system.reduced import is_at_rest
 
 _MOST_STEPS = 5_000  # that are kept; ten times as many of a small system
@@ -49,6 +49,8 @@ class EarlySpread:
             raise NotApplicable(
                 "the outbreak probability is not computed for a model with events", "Use simulate."
             )
+        if system.timeline:
+            healthy = _after_campaigns(system, start, healthy)
         if system.rhs(start, healthy)[system.infected].any():
             raise NotApplicable(
                 "the outbreak probability does not apply while cases keep coming from outside",
@@ -90,9 +92,9 @@ class EarlySpread:
         system, events, (trajectory, end) = self.system, self._events, self._until_decided()
 
         def rates(t: float) -> Matrix:
-            x = trajectory(t)
+            now, x = trajectory(t)
             x[system.infected] = 0.0
-            return events.rates(t, x)
+            return events.rates(t, x, now)
 
         def change(rates: Callable[[float], Matrix], t: float, alive: np.ndarray) -> np.ndarray:
             return -_Backward(events, rates(t))(alive.clip(0.0, 1.0))
@@ -113,7 +115,7 @@ class EarlySpread:
             alive = np.clip(found, 0.0, 1.0)
         return np.where(alive > 1e-9, alive, 0.0)
 
-    def _until_decided(self) -> tuple[Callable[[float], np.ndarray], float]:
+    def _until_decided(self) -> tuple[Callable[[float], tuple[Dynamics, np.ndarray]], float]:
         """The trajectory with a trace of the cases, and when they would be everywhere or gone."""
         system, x = self.system, self.healthy.copy()
         cases = self.cases if self.cases.any() else np.full(len(self.cases), 1 / len(self.cases))
@@ -145,6 +147,20 @@ class EarlySpread:
         )
 
 
+def _after_campaigns(system: Dynamics, start: float, healthy: np.ndarray) -> np.ndarray:
+    """The uninfected as moves have left them just before the first cases arrive."""
+    for measure in system.timeline.measures:
+        if measure.is_triggered or set(measure.move or ()) & set(system.model.roles.infected):
+            raise NotApplicable(
+                f"the outbreak probability is not given: '{measure.name}' "
+                + ("has a trigger" if measure.is_triggered else "moves infected people"),
+                "Use simulate.",
+            )
+    if not (start and any(measure.move for measure in system.timeline.measures)):
+        return healthy
+    return Run(system, healthy, 0.0).sampled(np.nextafter([start], 0.0))[0][0]
+
+
 class _Events:
     """The channels that change the infected. In one that `ends` a case, that case is the parent."""
 
@@ -160,9 +176,9 @@ class _Events:
             self.born, self.lost = self.born.toarray(), self.lost.toarray()
         self.ends = self.lost.sum(axis=1)
 
-    def rates(self, t: float, x: np.ndarray) -> Matrix:
+    def rates(self, t: float, x: np.ndarray, system: Dynamics | None = None) -> Matrix:
         """Types by events: the rate for each case, among the uninfected of `x`."""
-        return self.system.derivatives_per_case(self.rows, t, x).T
+        return (system or self.system).derivatives_per_case(self.rows, t, x).T
 
     def backward(self, t: float, x: np.ndarray) -> _Backward:
         return _Backward(self, self.rates(t, x))

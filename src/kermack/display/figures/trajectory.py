@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kermack.analysis.equilibria import Equilibrium, equilibria
-from kermack.analysis.reproduction import effective
 from kermack.analysis.trajectory import Trajectory
 from kermack.display.figures import heterogeneous, households, phase, strata, style
 from kermack.display.figures.panels import Choice, Panel, arrange
@@ -137,8 +136,7 @@ def _along(ax: Axes, result: Trajectory) -> None:
     size = len(result._systems[0].infected)
     count = 401 if size <= 10 else 101 if size <= 100 else 41 if size <= 10_000 else 21
     kept = np.unique(np.linspace(0, len(result.time) - 1, count).round().astype(int))
-    points = [(result._systems[k], result.time[k], np.maximum(result._states[k], 0)) for k in kept]
-    values = np.array([effective(*point) for point in points], dtype=float)
+    values = np.array([*map(result._effective, kept)], dtype=float)
     if not np.isfinite(values).any():
         raise NotApplicable("the reproduction number is not defined along this trajectory")
     ax.axhline(1, color=style.GREY, linestyle="--", linewidth=0.9)

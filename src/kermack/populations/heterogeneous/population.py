@@ -54,6 +54,7 @@ class Heterogeneous(Population):
     """
 
     kind: ClassVar[str] = "heterogeneous"
+    _numbers_may_vary: ClassVar[bool] = False
 
     def __init__(
         self,

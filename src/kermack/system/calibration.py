@@ -4,39 +4,46 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
-from kermack.analysis.ranges import present_value, with_values
-from kermack.analysis.reproduction import r0
+import numpy as np
+
 from kermack.errors import KermackError, NotApplicable
 from kermack.numerics.tolerances import ROUNDING
-from kermack.scenario import Scenario
-from kermack.system.integrate import system_at
+from kermack.system.system import System
 
-MATCHES = ("growth_rate", "r0")
 Trial = tuple[float, float]  # a value of the parameter, and what it gives
 
 
-def measured(scenario: Scenario, quantity: str, at: float) -> float:
-    if quantity == "r0":
-        return float(r0(scenario, at=at))
-    system = system_at(scenario._system, at)
-    matrices = system.next_generation(at, system.disease_free(at))
+def measured(system: System, quantity: str, at: float) -> float:
+    """The "r0" or the "growth_rate"."""
+    system.model.roles.require_transmission(system.model)
+    x = system.disease_free(at)
+    matrices = system.next_generation(at, x)
     if not matrices.is_finite:
         raise NotApplicable("a rate has no finite slope at the disease-free state")
-    return matrices.growth_rate
+    if quantity != "r0":
+        return matrices.growth_rate
+    if system.r0_kind is None:
+        raise NotApplicable("this population has no reproduction number", "Use growth_rate.")
+    is_sound = matrices.f_is_nonnegative and matrices.v_is_m_matrix
+    if not is_sound or np.any(system.rhs(at, x)[system.infected]):
+        raise NotApplicable("R0 is not defined for this model", "analyze says why.")
+    return matrices.radius
 
 
-def calibrated(scenario: Scenario, name: str, quantity: str, target: float, at: float) -> float:
-    """The solution nearest to the present value. For a parameter by place, a factor."""
-    from scipy.optimize import brentq
-
-    def gives(value: float) -> float:
-        return measured(with_values(scenario, {name: value}), quantity, at)
-
-    start = present_value(scenario, name)
+def calibrated(
+    gives: Callable[[float], float], start: float, name: str, quantity: str, target: float
+) -> float:
+    """The value of the parameter `name`, nearest to `start`, that `gives` the target."""
     first = (start, gives(start))
     if abs(first[1] - target) <= ROUNDING * abs(target):
         return start
+    with suppress(KermackError, ZeroDivisionError):  # R0 is mostly in proportion to it
+        if abs(gives(value := start * target / first[1]) - target) <= ROUNDING * abs(target):
+            return value
+    from scipy.optimize import brentq
+
     seen = [first[1]]
     walks = (itertools.pairwise(_walk(gives, first, factor)) for factor in (2.0, 0.5))
     for pair in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*walks))):

@@ -1,0 +1,73 @@
+"""A scenario's states at some times, and its outputs there."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kermack.model.outputs import Ends, Reported
+from kermack.numerics.tolerances import NEGATIVE
+from kermack.scenario import Scenario
+from kermack.system.integrate import Run
+from kermack.system.system import System
+from kermack.system.timeline import On
+
+__all__ = ["Reported", "Solution", "reported", "solved"]
+
+
+class Solution(NamedTuple):
+    """With an entry for each time."""
+
+    times: np.ndarray
+    states: np.ndarray
+    systems: Sequence[System]
+    on: Sequence[On]  # the measures in force
+    before: Sequence[On]  # and those just before
+    counts: np.ndarray | None  # of the moves that were counted, by stratum
+    lowest: tuple[float, float, int]  # as `Solver.lowest`
+    periods: list[list[list[Any]]]  # by measure
+
+
+def solved(
+    scenario: Scenario, times: np.ndarray, moves: Sequence[Ends | None] | None = None
+) -> Solution:
+    """Unless `moves` are given, those of the outputs are counted only where that costs little."""
+    system = scenario._system
+    if moves is None and not (system.timeline or system.model.events):
+        states, lowest = system.trajectory(times)
+        idle = [On()] * len(times)
+        return Solution(times, states, [system] * len(times), idle, idle, None, lowest, [])
+    moves = scenario._outputs.moves if moves is None else moves
+    run = Run(system, system.initial, 0.0, moves)
+    rows, *in_force = run.sampled(times)
+    counts = rows[:, system.size :].reshape(len(times), len(moves), system.channels.strata)
+    counts[times == 0] = 0.0  # those who are moved at once belong to the first interval
+    periods = run.steering.periods if run.steering else []
+    return Solution(times, rows[:, : system.size], *in_force, counts, run.lowest, periods)
+
+
+def reported(scenario: Scenario, solution: Solution) -> Reported:
+    system, outputs, times = scenario._system, scenario._outputs, solution.times
+    counts = solution.counts
+    if counts is None:
+        counts = solved(scenario, times, outputs.moves).counts
+    assert counts is not None
+    people = np.maximum(system.by_stratum(solution.states), 0.0)
+    if system.model.written.allows_negative_rates or solution.lowest[0] < -NEGATIVE * people.max():
+        people = system.by_stratum(solution.states)
+    else:
+        counts = np.maximum.accumulate(counts)  # rounding must not make a count negative
+    return outputs.report(people, counts, values_along(scenario, solution), times)
+
+
+def values_along(scenario: Scenario, solution: Solution) -> dict[str, Any]:
+    """The parameters as they stood at the end of each interval, with a row for each if they vary."""
+    values, timeline = dict(scenario._values), scenario._timeline
+    if timeline:
+        ends = np.nextafter(solution.times, 0.0)
+        values |= timeline.values_along(ends, solution.before, [*scenario._outputs.named.values()])
+    for name in {n for event in scenario.model.events for n, _ in event.assignments} & values.keys():
+        values[name] = np.array([[system.values[name]] for system in solution.systems])
+    return values

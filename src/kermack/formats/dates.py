@@ -1,0 +1,134 @@
+"""Dates as people save them. One reading has to fit a whole column, and nothing is guessed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import date, datetime, timedelta
+from typing import Any
+
+from kermack.errors import InputError, SourceLocation, unknown
+
+ORDERS = ("day-first", "month-first", "year-first")
+_SERIAL_ZERO = datetime(1899, 12, 30)
+# How each month's name starts in English, German, French, Spanish, Italian, Portuguese and Dutch.
+_MONTHS = (
+    "jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "may|mai|mag|mei",
+    "jun|juin|giu", "jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott|out", "nov",
+    "dec|dez|déc|dic",
+)  # fmt: skip
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_CLOCK = re.compile(
+    r"[t ,]\s*(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+)
+_NUMBERS = re.compile(r"x?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
+_MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
+
+Readings = dict[str, datetime]  # by each order in which a text is a date
+
+
+def as_date(given: Any) -> datetime | None:
+    """A date object, or text that can only be one date, such as 2020-03-01 or 1 March 2020."""
+    if isinstance(given, str):
+        if not re.fullmatch(r"\s*\d{4}-\d\d-\d\d([T ][\d:.]+Z?)?\s*|[\w ,.]*\d \w[\w ,.]*", given):
+            return None
+        found = set(_readings(given, None).values())
+        if not found and re.match(r"\s*\d{4}-\d\d-\d\d", given):
+            raise InputError(f"there is no date {given.strip()}", "Write it as year-month-day.")
+        return found.pop() if len(found) == 1 else None
+    if getattr(getattr(given, "dtype", None), "kind", "") == "M" and not given.ndim:
+        given = given.astype("datetime64[us]").item()
+    if not isinstance(given, date):
+        return None
+    return datetime(*given.timetuple()[:6])
+
+
+def looks_like_dates(cells: Sequence[str]) -> bool:
+    sample = [cell for cell in cells[:200] if cell]
+    return 2 * sum(bool(_readings(cell, None)) for cell in sample) > len(sample)
+
+
+def from_serial(days: float) -> datetime:
+    """Spreadsheets count days."""
+    return _SERIAL_ZERO + timedelta(seconds=round(days * 86_400))
+
+
+def read_dates(
+    cells: Sequence[str],
+    order: Any,
+    where: Callable[[int], SourceLocation],
+    near: datetime | None = None,
+) -> list[datetime]:
+    """`order` is one of ORDERS, or None. A year of two digits is the one nearest to `near`."""
+    if order is not None and order not in ORDERS:
+        raise unknown("order of dates", str(order), ORDERS, where(0))
+    known = {cell: _readings(cell, near) for cell in dict.fromkeys(cells)}
+    orders = [order] if order else list(ORDERS)
+    for cell, readings in known.items():
+        if not (fitting := [each for each in orders if each in readings]):
+            cause = f"{cell!r} is not a date" if cell else "a date is missing"
+            if readings:
+                cause = f"{cell!r} is not {' or '.join(orders)}, as the other dates are"
+            raise InputError(
+                cause, "Write all dates one way, such as 2020-03-01.", where(cells.index(cell))
+            )
+        orders = fitting
+    if len(orders) > 1 and "year-first" in orders:  # 20-03-01 is rare, and has to be asked for
+        orders.remove("year-first")
+    for cell, readings in known.items():
+        first, last = readings[orders[0]], readings[orders[-1]]
+        if first != last:
+            raise InputError(
+                f"day and month cannot be told apart: {cell!r} may be {first.day} {first:%B} or "
+                f"{last.day} {last:%B}",
+                'Say which by adding dates = "day-first" or dates = "month-first" beside the file.',
+                where(cells.index(cell)),
+            )
+    return [known[cell][orders[0]] for cell in cells]
+
+
+def _readings(cell: str, near: datetime | None) -> Readings:
+    text, clock = _WEEKDAY.sub("", cell.strip().casefold()), timedelta()
+    if found := _CLOCK.search(text):
+        hours = int(found[1]) % 12 + 12 * (found[4] == "pm") if found[4] else int(found[1])
+        clock = timedelta(hours=hours, minutes=int(found[2]), seconds=int(found[3] or 0))
+        text = text[: found.start()].rstrip(", ")
+    readings = {}
+    for order, (year, month, day) in _parts(text).items():
+        full = int(year)
+        if len(year) == 2:
+            full += 100 * round(((near.year if near else 2010) - full) / 100)
+        try:
+            if len(year) in (2, 4) and month == "w":
+                readings[order] = datetime.fromisocalendar(full, int(day), 7) + clock
+            elif len(year) in (2, 4) and len(day) < 3:
+                readings[order] = datetime(full, int(month), int(day)) + clock
+        except (ValueError, OverflowError):
+            continue
+    return readings
+
+
+def _parts(text: str) -> dict[str, tuple[str, str, str]]:
+    """The year, the month and the day in each order. A week stands for its last day."""
+    parts = None
+    if found := _NUMBERS.fullmatch(text):
+        a, _, b, c = found.groups()
+        if len(a) < 4:
+            return dict(zip(ORDERS, [(c, b, a), (c, a, b), (a, b, c)], strict=True))
+        parts = (a, b, c)
+    elif re.fullmatch(r"(1[6-9]|2[01])\d{6}", text):
+        parts = (text[:4], text[4:6], text[6:])
+    elif found := _WEEK.fullmatch(text):
+        parts = (found[1], "w", found[2])
+    elif found := _MONTH.fullmatch(text):
+        parts = (found[1], found[2], "1")
+    else:
+        words = re.findall(r"[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
+        numbers = re.findall(r"\d+", text)
+        months = [str(k) for k, n in enumerate(_MONTHS, 1) if words[:1] and re.match(n, words[0])]
+        if len(words) == 1 and months and re.fullmatch(r"[\w\s,./-]+", text):
+            numbers.sort(key=lambda number: len(number) == 4)
+            if len(numbers) == 2 or [*map(len, numbers)] == [4]:
+                parts = (numbers[-1], months[0], numbers[0] if numbers[1:] else "1")
+    return dict.fromkeys(ORDERS, parts) if parts else {}

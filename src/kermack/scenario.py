@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -115,11 +115,17 @@ class Scenario(Drawable):
 
     def _add(self, measures: Sequence[Measure]) -> None:
         model = self._written
-        moves = [measure.move_in(model) for measure in (*self._measures, *self._left_out, *measures)]
-        self._outputs = Outputs(model, self._given_outputs, set(filter(None, moves)), self._locations)
+        moves = [
+            measure.move_in(model) for measure in (*self._measures, *self._left_out, *measures)
+        ]
+        self._outputs = Outputs(
+            model, self._given_outputs, set(filter(None, moves)), self._locations
+        )
         for measure in measures:
             if any(other.name == measure.name for other in self._measures):
-                raise measure.error("the name is that of another intervention", "Rename one.", "name")
+                raise measure.error(
+                    "the name is that of another intervention", "Rename one.", "name"
+                )
             measure.bind(model, self._outputs)
             self._measures += (measure,)
             self._parameters = self._parameters.extended(measure.numbers, measure.places)
@@ -157,9 +163,12 @@ class Scenario(Drawable):
             model.kinetics.check_signs(self._values, parameters.locations)
         self.model, self._timeline = model, None
         if self._measures or parameters.of_type(Series):
-            rules = (self._measures, self._outputs, _Builder(self))
-            self._timeline = Timeline(model, parameters, self._values, *rules)
+            self._timeline = self._new_timeline()
             self.model = self._timeline.held_model
+
+    def _new_timeline(self) -> Timeline:
+        rules = (self._measures, self._outputs, _Builder(self))
+        return Timeline(self._written, self._parameters, self._values, *rules)
 
     def _calibrate(self, name: str, target: Target) -> None:
         parameters, place = self._parameters, self._parameters.locations.get(name)
@@ -170,7 +179,9 @@ class Scenario(Drawable):
         known = {other: value for other, value in self._values.items() if other not in affected}
 
         def gives(value: float) -> float:
-            self._values = values = parameters.evaluated(self.population._spread, known | {name: value})
+            self._values = values = parameters.evaluated(
+                self.population._spread, known | {name: value}
+            )
             self._written.kinetics.check_signs(values, parameters.locations)
             return measured(self._built(self._written.at(values), values), target.quantity, 0.0)
 
@@ -200,8 +211,9 @@ class Scenario(Drawable):
         """A date, or text, as a time. Anything else is left for the caller to check."""
         if given is None or isinstance(given, int | float | np.number):
             return given
-        if not (isinstance(given, str) or hasattr(given, "year") or np.ndim(given) == 0):
-            return given if getattr(given, "dtype", None) == float else [*map(self._time, given)]
+        if isinstance(given, Iterable) and not isinstance(given, str):
+            is_plain = isinstance(given, np.ndarray) and given.dtype.kind in "fi"
+            return given if is_plain else [*map(self._time, given)]
         with suppress(ValueError):
             return float(str(given))
         if (t := self._number(given, "the time")) < 0 and self._clock.start:
@@ -217,7 +229,7 @@ class Scenario(Drawable):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each parameter's value at t = 0, without interventions: a float, or an array by stratum."""
+        """Each parameter's value at t = 0, before interventions: a float or an array by stratum."""
         return {n: value for n, value in self._values.items() if n in self._written.parameters}
 
     @property
@@ -322,6 +334,7 @@ class _Builder:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario, self.spread = scenario, scenario.population._spread
+        self.varying: set[str] = set()
 
     @cached_property
     def _initial(self) -> dict[str, Any]:
@@ -330,7 +343,7 @@ class _Builder:
         for name, given in found.items():
             with suppress(InputError):
                 read = read_value(given, scenario._values, "", None)
-                if isinstance(read, Expr) and names_in(read) & scenario._timeline.varying:  # type: ignore[union-attr]
+                if isinstance(read, Expr) and names_in(read) & self.varying:
                     found[name] = evaluate(read, scenario._values)
         return found
 

@@ -75,7 +75,9 @@ class Levers:
                 self._lever(base, base, False, None, present_value(self.scenario, base), bounds)
             ]
         if isinstance(self.scenario._parameters[base], Series):
-            raise InputError(f"{base} follows a series", "Give it a factor by place, and vary that.")
+            raise InputError(
+                f"{base} follows a series", "Give it a factor by place, and vary that."
+            )
         strata = self.linked.strata or ()
         if index.strip() not in (*strata, "*"):
             raise unknown(self.linked.stratum_kind, index.strip(), [*strata[:20_000], "*"])
@@ -158,7 +160,11 @@ class Levers:
     def system(self, x: np.ndarray) -> System:
         """With the levers at `x`."""
         system = system_at(self.scenario_at(x)._system, self.at)
-        links = [(lever, x[part]) for lever, part in zip(self.all, self.slices, strict=True) if lever.is_link]
+        links = [
+            (lever, x[part])
+            for lever, part in zip(self.all, self.slices, strict=True)
+            if lever.is_link
+        ]
         if not isinstance(system, Linked) or not links:
             return system
         # Links that are not levers themselves still follow the parameters.

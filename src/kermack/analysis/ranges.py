@@ -74,7 +74,7 @@ def checked_count(given: Any, what: str, least: int, most: int) -> int:
 
 
 def is_factor(scenario: Scenario, name: str) -> bool:
-    """A parameter that differs by place, or follows a series, is varied by a factor on all of it."""
+    """A parameter that differs by place or follows a series is varied by a factor on all of it."""
     return bool(np.ndim(scenario._values[name])) or isinstance(scenario._parameters[name], Series)
 
 

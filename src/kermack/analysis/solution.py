@@ -63,11 +63,13 @@ def reported(scenario: Scenario, solution: Solution) -> Reported:
 
 
 def values_along(scenario: Scenario, solution: Solution) -> dict[str, Any]:
-    """The parameters as they stood at the end of each interval, with a row for each if they vary."""
+    """The parameters at the end of each interval, with a row for each if they vary."""
     values, timeline = dict(scenario._values), scenario._timeline
     if timeline:
         ends = np.nextafter(solution.times, 0.0)
         values |= timeline.values_along(ends, solution.before, [*scenario._outputs.named.values()])
-    for name in {n for event in scenario.model.events for n, _ in event.assignments} & values.keys():
+    for name in {
+        n for event in scenario.model.events for n, _ in event.assignments
+    } & values.keys():
         values[name] = np.array([[system.values[name]] for system in solution.systems])
     return values

@@ -141,7 +141,9 @@ class Trajectory(Result):
     def __getitem__(self, name: str) -> np.ndarray:
         if name in self.totals:
             return self.totals[name]
-        return self.outputs[name] if name in self._scenario._outputs.named else self.observables[name]
+        return (
+            self.outputs[name] if name in self._scenario._outputs.named else self.observables[name]
+        )
 
     @cached_property
     def by_place(self) -> Mapping[str, np.ndarray]:
@@ -224,7 +226,10 @@ class Trajectory(Result):
         data = xarray.Dataset(coords={"time": self.time})
         if self.dates:
             data.coords["date"] = ("time", np.array(self.dates, dtype="datetime64[s]"))
-        groups = [("totals", "compartment", self.totals), ("observables", "observable", self.observables)]
+        groups = [
+            ("totals", "compartment", self.totals),
+            ("observables", "observable", self.observables),
+        ]
         groups += [("outputs", "output", self.outputs), ("cumulative", "count", self.cumulative)]
         for name, dimension, columns in groups:
             if columns:

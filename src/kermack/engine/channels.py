@@ -119,7 +119,9 @@ class Channels:
     def _ration(self, gate: Expr, source: Expr) -> None:
         """Divide the gate by all who stand at it, so that so many people are shared among them."""
         (waiting,) = self.apply([gate * source], {source: self.compartments[source]})
-        fields = {(total := sympy.Dummy()): self.sum(np.ones((1, waiting.size)), waiting, shared=True)}
+        fields = {
+            (total := sympy.Dummy()): self.sum(np.ones((1, waiting.size)), waiting, shared=True)
+        }
         share = gate / maximum(total, sympy.Symbol(FEWEST))
         (self.parameters[gate],) = self.apply([share], fields, switches=False)
 

@@ -56,24 +56,27 @@ class ChainProcess(Process):
             people=sparse.csr_array(people),
             flows=channels.flows,
         )
-        # A run's row has these sums over the state, then counts of events, then its moments.
+        # A run's row has these sums over the state, then the counters, then its moments.
         sums = [sparse.eye_array(system.size), infected_mask(model)[None] @ chain.totals]
         sums = [*map(sparse.csr_array, sums), chain.totals, chain.people]
-        counts = [
-            channels.counted(dict(enumerate(infection_weights(model)))),
-            *[channels.counted({k: 1}).sum(axis=0)[None] for k in range(len(model.flows))],
-        ]
         self._sums = sparse.vstack(sums, format="csr")
-        self._ends = np.cumsum(
-            [*[part.shape[0] for part in sums], channels.strata, len(model.flows)]
-        )
-        parts = [self._sums @ channels.changes, *map(sparse.csr_array, counts)]
-        self._steps = sparse.csr_array(sparse.vstack(parts).T)
-        self._steps.eliminate_zeros()
-        if np.any(self._steps.data % 1):
+        self._sizes = [part.shape[0] for part in sums]
+        self._kept: dict[Any, Any] = {}
+        if np.any((self._sums @ channels.changes).data % 1):
             raise NotApplicable("a flow moves a fraction of a person", "Use solve.")
         totals = (chain.totals @ chain.initial).astype(np.int64)
         super().__init__(model, totals, {"p": system.p}, system.size)
+
+    def _steps(self, counter_of: np.ndarray) -> Any:
+        """Channels by the entries of a row. Its counters are by stratum."""
+        if (key := counter_of.tobytes()) not in self._kept:
+            channels = self._program.channels
+            counted = sorted(np.flatnonzero(counter_of >= 0), key=counter_of.__getitem__)
+            weights = [dict(enumerate(infection_weights(self.model))), *[{k: 1} for k in counted]]
+            parts = [self._sums @ channels.changes, *map(channels.counted, weights)]
+            self._kept[key] = sparse.csr_array(sparse.vstack(parts).T)
+            self._kept[key].eliminate_zeros()
+        return self._kept[key]
 
     def _rates(self, states: np.ndarray) -> np.ndarray:
         return self._program.at(self.p).many(self._program.fluxes, 0.0, states.T).T
@@ -97,24 +100,30 @@ class ChainProcess(Process):
         return numbers["p"], {}
 
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> None:
-        (p, switches), program, steps = tables, self._program, self._steps
-        count, times, width = batch.paths.shape
-        rows = np.zeros((count, self._ends[-1] + code.MOMENTS))
-        x, infected, totals, people, infections, flows, moments = np.split(rows, self._ends, axis=1)
+        (p, switches), program, steps = tables, self._program, self._steps(batch.counter_of)
+        count, times = batch.paths.shape[:2]
+        rows, ends = np.zeros((count, steps.shape[1] + code.MOMENTS)), np.cumsum(self._sizes)
+        x, infected, totals, people, counters, moments = np.split(rows, [*ends, -code.MOMENTS], 1)
         starts = batch.states if batch.resumes else self._chain.initial[None]
         rows[:, : self._sums.shape[0]] = (self._sums @ starts.T).T
-        moments[:], moments[:, code.PEAK] = batch.start, infected[:, 0]
+        moments[:], moments[:, code.PEAK] = batch.now[:, None], infected[:, 0]
+        moments[:, code.UNTIL] = batch.end
         marks = np.zeros((count, code.MARKS), dtype=np.int64)
-        shown = np.c_[totals, people].shape[1] if "place_paths" in extras else width
+        shown = steps.shape[1] - ends[1]
         paths = np.zeros((count, times, shown))
 
         fluxes = Job(program.at(p), program.fluxes, None)
         arrays = [steps.indptr.astype(np.int64), steps.indices.astype(np.int64), steps.data]
-        arrays += [fluxes.out, np.r_[batch.times, np.inf], paths, batch.stop]
+        arrays += [fluxes.out, np.r_[batch.times, np.inf], paths, batch.stop, batch.streams]
+        flows = self._chain.flows
+        arrays += [
+            np.ascontiguousarray(batch.gauge_steps[flows] * (flows >= 0)[:, None]),
+            batch.gauges,
+        ]
         seed = np.uint64(batch.seed).astype(np.int64)
         sizes = (x.shape[1], rows.shape[1], shown, steps.shape[0], times, batch.budget, seed)
         where = (machine.address_of(evaluator.field), fluxes.address, *map(address, arrays))
-        job, t = np.array([*sizes, batch.first, *where], dtype=np.int64), batch.start
+        job, t = np.array([*sizes, batch.gauges.shape[1], *where], dtype=np.int64), batch.start
         while not (marks[:count, code.STATUS].all() or batch.stop[0]):
             edges = np.array([batch.until])
             if program.schedules and t < min(batch.until, _LAST_SWITCH):
@@ -124,21 +133,28 @@ class ChainProcess(Process):
                     switches[t, end] = np.unique(np.r_[jumps, end])
                 edges = switches[t, end]
             pieces, t = len(edges) * (t < batch.until), edges[-1]
-            given = (address(edges), pieces, batch.until, address(rows), address(marks))
+            given = (address(edges), pieces, address(rows), address(marks))
             count = machine.compiled(code.advance)(address(job), count, *given)
 
-        np.minimum(rows[:, : self._ends[-1]], 2.0**62, out=rows[:, : self._ends[-1]])
+        np.minimum(rows[:, : steps.shape[1]], 2.0**62, out=rows[:, : steps.shape[1]])
         is_later = np.arange(times)[:, None] >= marks[:, None, None, code.SLOT]
-        paths = np.where(is_later, np.c_[totals, people][:, None, :shown], np.minimum(paths, 2**62))
-        batch.paths[:], batch.final[:] = paths[:, :, :width], totals
+        paths = np.where(
+            is_later, rows[:, None, ends[1] : steps.shape[1]], np.minimum(paths, 2**62)
+        )
+        whole, by_stratum, so_far = np.split(paths, ends[2:] - ends[1], axis=2)
+        batch.paths[:], batch.final[:] = whole, totals
+        counts = np.diff(so_far, axis=1, prepend=0, append=counters[:, None])
+        counts = counts.reshape(*batch.counts.shape[:3], program.channels.strata)
+        batch.counts[:] = counts if batch.counts.shape[3] > 1 else counts.sum(axis=3, keepdims=True)
+        infections = counts[:, :, 0].sum(axis=1)
         batch.status[:], batch.events[:] = marks[:, code.STATUS], marks[:, code.EVENTS]
-        batch.culprit[:] = self._chain.flows[marks[:, code.CULPRIT]]
-        batch.end[:], peak, batch.peak_time[:], duration = moments.T
+        batch.culprit[:] = flows[marks[:, code.CULPRIT]]
+        batch.end[:], _, peak, batch.peak_time[:], duration = moments.T
         batch.peak[:], batch.infections[:] = np.minimum(peak, 2.0**62), infections.sum(axis=1)
         batch.duration[:] = np.where(infected[:, 0] > 0, np.nan, duration)
         if len(batch.states):
-            batch.states[:], batch.flows[:] = x, flows
-        cases = first_cases(self.model) @ self.people_by_stratum()
+            batch.states[:] = x
+        cases = 0 if batch.resumes else first_cases(self.model) @ self.people_by_stratum()
         found = {"place_infections": infections + cases, "place_final": people}
         for name, out in extras.items():
-            out[:] = found.get(name, paths[:, :, width:]).reshape(out.shape)
+            out[:] = found.get(name, by_stratum).reshape(out.shape)

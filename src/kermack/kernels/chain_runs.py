@@ -12,11 +12,11 @@ from kermack.engine.language import Floats, Ints, call, floats_at, ints_at, wrap
 from kermack.system.faults import BELOW_ZERO, ENDLESS, FINISHED, NEGATIVE_RATE, UNBOUNDED_RATE
 
 # Whole numbers, then addresses. The number infected follows the STATES, and then what is SHOWN.
-STATES, WIDTH, SHOWN, CHANNELS, TIME_COUNT, BUDGET, SEED, FIRST_RUN, FIELD, JOB = range(10)
-STARTS, COLUMNS, STEPS, RATES, TIMES, PATHS, STOP = range(10, 17)
+STATES, WIDTH, SHOWN, CHANNELS, TIME_COUNT, BUDGET, SEED, GAUGES, FIELD, JOB = range(10)
+STARTS, COLUMNS, STEPS, RATES, TIMES, PATHS, STOP, STREAMS, GAUGE_STEPS, BOUNDS = range(10, 20)
 # Each run's marks and moments.
 STATUS, CULPRIT, EVENTS, SLOT, DRAWS, MARKS = range(6)
-NOW, PEAK, PEAK_TIME, DURATION, MOMENTS = range(5)
+NOW, UNTIL, PEAK, PEAK_TIME, DURATION, MOMENTS = range(6)
 _GOLDEN = 0x9E3779B97F4A7C15
 _ROUNDING = 1e-13
 
@@ -64,7 +64,7 @@ def _piece(
 ) -> int:
     """One run up to `end`, while the rates do not change in time. Gives a fault or 0."""
     rates = floats_at(job[RATES])
-    stream = _scrambled(wrapping(1, _scrambled(job[SEED]), job[FIRST_RUN] + row))
+    stream = _scrambled(wrapping(1, _scrambled(job[SEED]), ints_at(job[STREAMS])[row]))
     middle = min(at[NOW] / 2 + end / 2, 1e300)
     infected = job[STATES]
     while not ints_at(job[STOP])[0] and (y[infected] > 0.0 or not is_open):
@@ -99,23 +99,29 @@ def _piece(
         marks[EVENTS] += 1
         if marks[EVENTS] > job[BUDGET]:
             return ENDLESS
+        for k in range(job[GAUGES]):
+            step = floats_at(job[GAUGE_STEPS])[channel * job[GAUGES] + k]
+            bounds = floats_at(job[BOUNDS])[2 * (row * job[GAUGES] + k) :]
+            bounds[0] += step
+            bounds[1] -= step
+            if step != 0.0 and min(bounds[0], bounds[1]) <= 0.0:
+                at[UNTIL] = end = t
     return 0
 
 
-def advance(
-    job: Ints, count: int, edges: Floats, pieces: int, until: float, rows: Floats, marks: Ints
-) -> int:
+def advance(job: Ints, count: int, edges: Floats, pieces: int, rows: Floats, marks: Ints) -> int:
     """The first `count` runs, past these edges. Gives the number before the first that failed."""
-    is_open = 1 * (until - until != 0.0)
     for row in range(count):
         y = rows[row * job[WIDTH] :]
         own = marks[row * MARKS :]
         at = y[job[WIDTH] - MOMENTS :]
+        is_open = 1 * (at[UNTIL] - at[UNTIL] != 0.0)
         for piece in range(pieces):
-            if not own[STATUS]:
-                own[STATUS] = _piece(job, row, edges[piece], is_open, y, own, at)
+            end = min(edges[piece], at[UNTIL])
+            if not own[STATUS] and end > at[NOW]:
+                own[STATUS] = _piece(job, row, end, is_open, y, own, at)
         if own[STATUS] > FINISHED:
             return row
-        if at[NOW] == until or (is_open and y[job[STATES]] == 0.0):
+        if at[NOW] == at[UNTIL] or (is_open and y[job[STATES]] == 0.0):
             own[STATUS] = FINISHED
     return count

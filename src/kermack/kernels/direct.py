@@ -23,7 +23,7 @@ from kermack.kernels.compiler import generated
 from kermack.kernels.layout import Layout
 from kermack.kernels.machine import difference, quotient, times  # noqa: F401
 from kermack.kernels.random import exponential, generator, start_stream, uniform  # noqa: F401
-from kermack.kernels.recording import is_set  # noqa: F401
+from kermack.kernels.recording import is_set, piece_at  # noqa: F401
 from kermack.kernels.timetable import accepts, timetable  # noqa: F401
 from kermack.model.functions import TIME
 from kermack.system import faults
@@ -55,20 +55,22 @@ _SOURCES = {
 # The channel is chosen without a branch, which would be mispredicted about every other event.
 _TEMPLATE = """
 def run(
-    seed, first, outputs, since, until, budget, stop, starts, start, steps, paths, ends, table,
-    flow_of, flows,
+    seed, streams, outputs, nows, untils, budget, stop, starts, start, steps, paths, ends, table,
+    tally, gauge_steps, gauges,
 ):
     rng = generator()
-    is_open = until == inf
     for row in range(len(ends)):
         if is_set(stop):
             return
-        start_stream(rng, seed, first + row)
+        start_stream(rng, seed, streams[row])
+        since, until = nows[row], untils[row]
+        is_open = until == inf
         which = row % len(starts)
         {load}
         t = limit = peak_time = duration = since
         peak = infected
         slot = attempts = rejected = piece = culprit = pause = 0
+        {begin}
         status = {finished}
         end = since if is_open and infected == 0.0 else until
         while True:
@@ -93,7 +95,8 @@ def run(
             channel = {choose}
             {thin}
             {step}
-            {count}
+            tally[row, slot, channel] += 1
+            {gauge}
             if {emptied}:
                 status, culprit = {below_zero}, channel
                 break
@@ -109,11 +112,13 @@ def run(
             return
 """
 _STEADY = {
+    "begin": [],
     "edge": ["edge = -inf if t >= end else inf"],
     "cross": ["limit = min(outputs[slot], until)"],
     "thin": [],
 }
 _TIMED = {
+    "begin": ["piece = piece_at(table.edges, t)"],
     "edge": ["edge = table.edges[piece + 1]", "if min(t, edge) >= end:", "    edge = -inf"],
     "cross": [
         "if t >= edge:",
@@ -123,8 +128,16 @@ _TIMED = {
     ],
     "thin": ["if not accepts(table, rng, piece, channel, t):", "    rejected += 1", "    continue"],
 }
-_COUNT = "if flow_of[channel] >= 0: flows[row, flow_of[channel]] += 1"
-_ENDS = ("status", "culprit", "t", "events", "peak", "peak_time")
+_GAUGE = [
+    "for gauge in range(gauges.shape[1]):",
+    "    moved = gauge_steps[channel, gauge]",
+    "    gauges[row, gauge, 0] += moved",
+    "    gauges[row, gauge, 1] -= moved",
+    "    if moved != 0.0 and min(gauges[row, gauge, 0], gauges[row, gauge, 1]) <= 0.0:",
+    "        until = t",
+    "        end = limit = since",
+]
+_ENDS = ("status", "culprit", "min(t, until)", "events", "peak", "peak_time")
 
 
 def fits(layout: Layout) -> bool:
@@ -145,7 +158,11 @@ class Direct:
         channels, kinds = layout.channels, layout.kinds
         self._shape = (layout.strata, len(layout.counts))
         self._compartments = layout.compartments
-        self._flows = np.array([kinds[k].flow for k in channels.kind])
+        self._flows, self._targets = (
+            np.array([kinds[k].flow for k in channels.kind]),
+            channels.target,
+        )
+        self._infects = np.array([kinds[k].infects for k in channels.kind])
         parts = [_split(kind.rate, layout) for kind in kinds]
         self._table = None
         if any(curve != 1 for curve, _ in parts):
@@ -160,7 +177,7 @@ class Direct:
         # What a channel adds to the infected, to the infections in each stratum, and to each count.
         steps, infected = channels.steps.toarray(), np.tile(layout.infected, layout.strata)
         infections = np.eye(layout.strata)[channels.target]
-        infections *= np.array([kinds[k].infects for k in channels.kind])[:, None]
+        infections *= self._infects[:, None]
         steps = np.column_stack([steps @ infected, infections, steps])
         self._steps = np.pad(steps, ((0, 0), (0, _stride(steps) - steps.shape[1]))).ravel()
         self._start = np.r_[channels.weight, memory.ravel()]
@@ -174,16 +191,25 @@ class Direct:
             paths = np.zeros((runs, len(batch.times), size), dtype=np.int64)
         ends = np.zeros((runs, len(_ENDS) + 1 + strata + size))
         outputs = np.r_[batch.times, inf]
+        tally = np.zeros((runs, len(outputs), len(self._flows)), dtype=np.int64)
+        gauge_steps = batch.gauge_steps[self._flows] * (self._flows >= 0)[:, None]
         _compiled(self._source)(
-            *(batch.seed, batch.first, outputs, batch.start, batch.until, batch.budget, batch.stop),
-            *(starts, self._start, self._steps, paths, ends, self._table, self._flows, batch.flows),
+            *(batch.seed, batch.streams, outputs, batch.now, batch.end, batch.budget, batch.stop),
+            *(starts, self._start, self._steps, paths, ends, self._table),
+            *(tally, gauge_steps, batch.gauges),
         )
+        columns = np.minimum(self._targets, batch.counts.shape[3] - 1)
+        for channel, (flow, column) in enumerate(zip(self._flows, columns, strict=True)):
+            if self._infects[channel]:
+                batch.counts[:, :, 0, column] += self._infects[channel] * tally[:, :, channel]
+            if flow >= 0 and batch.counter_of[flow] >= 0:
+                batch.counts[:, :, batch.counter_of[flow], column] += tally[:, :, channel]
         status, culprit, end, events, peak, peak_time, duration = ends.T[: len(_ENDS) + 1]
         ends = np.minimum(ends, 2.0**62)
         infections = ends[:, -size - strata : -size].astype(np.int64)
         final = ends[:, -size:].astype(np.int64).reshape(runs, compartments, strata)
         batch.status[:], batch.culprit[:] = status, self._flows[culprit.astype(int)]
-        batch.end[:], batch.events[:] = np.minimum(end, batch.until), events
+        batch.end[:], batch.events[:] = end, events
         batch.peak[:], batch.peak_time[:] = np.minimum(peak, 2.0**62), peak_time
         batch.duration[:], batch.infections[:] = duration, infections.sum(axis=1)
         batch.final[:] = final.sum(axis=2)
@@ -192,7 +218,7 @@ class Direct:
             batch.paths[:] = by_stratum.sum(axis=3)
         found = {"place_infections": infections, "place_final": final, "place_paths": by_stratum}
         for name, rows in extras.items():
-            rows[:] = found[name]
+            rows[:] = found[name] + (rows if name == "place_infections" else 0)
 
 
 @functools.lru_cache(maxsize=64)
@@ -232,7 +258,7 @@ def _source(
         "step": [
             f"{name} += {_step(steps, k)}" for k, name in enumerate(columns) if steps[:, k].any()
         ],
-        "count": [_COUNT] * layout.resumes,
+        "gauge": _GAUGE * layout.resumes,
         "save": [f"ends[row, {k}] = {name}" for k, name in enumerate(ends)],
         **(_TIMED if is_timed else _STEADY),
     }

@@ -14,7 +14,16 @@ from numba import int64, uint64
 
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.random import exponential, generator, start_stream, uniform
-from kermack.kernels.recording import count_flow, finish, followed, must_stop, prevalence, record
+from kermack.kernels.recording import (
+    finish,
+    followed,
+    happened,
+    must_stop,
+    piece_at,
+    prevalence,
+    ration,
+    record,
+)
 from kermack.kernels.timetable import Timetable, accepts
 from kermack.system.process import Batch
 
@@ -138,20 +147,22 @@ def _run(
 ) -> bool:
     """False if the batch has to stop."""
     trees, roots, counts, totals, bounds = work
-    t, slot, due, piece = batch.start, 0, -np.inf, 0
+    t, until, slot, due = batch.now[row], batch.end[row], 0, -np.inf
+    piece = piece_at(table.edges, t)
     infected = prevalence(totals, tables.is_infected, t)
     events = infections = attempts = 0
-    while infected.now or batch.until < np.inf:
+    while infected.now or until < np.inf:
         attempts += 1
         if attempts & 4095 == 0 and must_stop(batch, row, events, t):
             return False
         total = 0.0
         for r in range(len(bounds)):
-            total += table.upper[uint64(piece), r] * _rate(tables, r, roots, totals)
+            rate = table.upper[uint64(piece), r] * _rate(tables, r, roots, totals)
+            total += rate * ration(batch, tables.flows[r, 0], totals) if batch.resumes else rate
             bounds[r] = total
         t += exponential(rng) / total
-        if t >= min(table.edges[uint64(piece + 1)], batch.until):
-            if table.edges[piece + 1] >= batch.until:
+        if t >= min(table.edges[uint64(piece + 1)], until):
+            if table.edges[piece + 1] >= until:
                 break
             piece += 1
             t = table.edges[piece]
@@ -181,8 +192,10 @@ def _run(
         if len(batch.states):
             counts[state] -= 1
             counts[tables.destination[edge]] += 1
-            count_flow(batch, row, tables.flows[reaction, 0])
-            count_flow(batch, row, tables.flows[reaction, 1])
+            if happened(batch, row, slot, tables.flows[reaction, 1], 0, 0, t):
+                until = t
+        if happened(batch, row, slot, tables.flows[reaction, 0], tables.changes[move, 3], 0, t):
+            until = t
     finish(batch, row, slot, totals, events, infections, infected)
     for index in range(len(counts) if len(batch.states) else 0):
         batch.states[row, index] = counts[index]
@@ -201,7 +214,7 @@ def runs(batch: Batch, tables: HouseholdTables, table: Timetable) -> None:
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         for state in range(len(counts)):
             counts[state] = batch.states[row, state] if batch.resumes else tables.households[state]
         _fill(trees, roots, tables.in_pool, tables.levels, counts)

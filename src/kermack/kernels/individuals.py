@@ -16,12 +16,14 @@ from kermack.kernels.compiler import inline, kernel, subroutine
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
 from kermack.kernels.recording import (
-    count_flow,
     fail,
     finish,
     followed,
+    happened,
     must_stop,
+    piece_at,
     prevalence,
+    ration,
     record,
 )
 from kermack.kernels.term_tables import TermTables, chosen, update_coefficients
@@ -198,7 +200,7 @@ def individual_runs(
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         for compartment in range(len(totals)):
             if not batch.resumes:
                 _scatter(
@@ -209,9 +211,10 @@ def individual_runs(
                 counts[index] = batch.states[row, index] if batch.resumes else counts[index]
                 totals[compartment] += counts[index]
             _sum_up(cells, counts, sums, compartment)
-        t, slot, due, piece, attempts = batch.start, 0, -np.inf, 0, 0
+        t, until, slot, due, attempts = batch.now[row], batch.end[row], 0, -np.inf, 0
+        piece = piece_at(table.edges, t)
         infected, events, infections = prevalence(totals, channels.is_infected, t), 0, 0
-        while infected.now or batch.until < np.inf:
+        while infected.now or until < np.inf:
             attempts += 1
             if attempts % 4096 == 0 and must_stop(batch, row, events, t):
                 return
@@ -219,17 +222,18 @@ def individual_runs(
             total = 0.0
             for k in range(count):
                 people = sums[channels.actor[k]] * sums[channels.partner[k]] * table.upper[piece, k]
+                people *= ration(batch, channels.flow[k], totals) if batch.resumes else 1.0
                 rate = rates[k] = times(coefficients[k], people)
                 if not 0.0 <= rate < np.inf:
                     fail(batch, row, NEGATIVE_RATE, channels.flow[k], t)
                     return
                 total += rate
             t += exponential(rng) / total
-            if t >= table.edges[piece + 1] and table.edges[piece + 1] < batch.until:
+            if t >= table.edges[piece + 1] and table.edges[piece + 1] < until:
                 piece += 1
                 t = table.edges[piece]
                 continue
-            if t >= batch.until:
+            if t >= until:
                 break
             k = np.uint32(chosen(rates, 0, count, uniform(rng) * total))  # type: ignore[assignment]
             if timed and not accepts(table, rng, piece, k, t):
@@ -262,7 +266,8 @@ def individual_runs(
                 _add(cells, counts, sums, compartment, cell, step, totals[compartment])
             events += 1
             infections += channels.infections[k]
-            count_flow(batch, row, channels.flow[k])
+            if happened(batch, row, slot, channels.flow[k], channels.infections[k], 0, t):
+                until = t
             infected = followed(infected, channels.infected[k], t)
         finish(batch, row, slot, totals, events, infections, infected)
         for index in range(len(counts) if len(batch.states) else 0):

@@ -20,7 +20,15 @@ from numba import int64, uint64
 from kermack.kernels.compiler import inline, kernel, subroutine
 from kermack.kernels.contacts import Contacts, drawn_edge, partner, prefetch
 from kermack.kernels.random import below, exponential, generator, start_stream, uniform
-from kermack.kernels.recording import count_flow, finish, followed, must_stop, prevalence, record
+from kermack.kernels.recording import (
+    finish,
+    followed,
+    happened,
+    must_stop,
+    piece_at,
+    prevalence,
+    record,
+)
 from kermack.kernels.timetable import accepts
 from kermack.system.process import Batch
 
@@ -150,21 +158,36 @@ def _place(s: Nodes, m: Moves, bands: np.ndarray, start: Placement, rng: Any, ri
 
 
 @subroutine
-def _set_rates(p: Plan, m: Moves, unit: float, upper: np.ndarray, piece: int) -> None:
-    """A channel runs at the rate for the compartment that needs it most."""
+def _set_rates(
+    p: Plan,
+    m: Moves,
+    unit: float,
+    upper: np.ndarray,
+    piece: int,
+    rationed: np.ndarray,
+    totals: np.ndarray,
+    fewest: np.ndarray,
+) -> None:
+    """A channel runs at the rate for the compartment that needs it most.
+
+    A rule that is rationed is tried as if it were shared among the `fewest`, and thinned.
+    """
+    for rule in range(len(m.flow)):
+        among = rationed[m.flow[rule]]
+        fewest[rule] = 1 if among < 0 else max(totals[among] - (totals[among] >> 3), 1)
     for channel in range(len(m.actor)):
         most = 0.0
         for moved in range(len(m.listed)):
             rule, rate = m.first_rule[channel, moved], 0.0
             while rule >= 0:
-                rate += upper[piece, rule]
+                rate += upper[piece, rule] / fewest[rule]
                 rule = m.next_rule[rule]
             most = max(most, rate)
         p.unit_rates[channel] = most * unit if m.is_contact[channel] else most
         for moved in range(len(m.listed)):
             rule = m.first_rule[channel, moved]
             while rule >= 0:
-                p.shares[rule] = upper[piece, rule] / most if most > 0 else 0.0
+                p.shares[rule] = upper[piece, rule] / fewest[rule] / most if most > 0 else 0.0
                 rule = m.next_rule[rule]
 
 
@@ -273,11 +296,12 @@ def runs(
     log: Log,
 ) -> None:
     """A state is the compartment of each node."""
-    rng, entry = generator(), 0
+    rng, entry, is_rationed = generator(), 0, batch.rationed.max() >= 0
+    fewest = np.ones(len(m.flow), dtype=np.int64)
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         if batch.resumes:
             for index in range(len(s.tags)):
                 s.tags[index] = batch.states[row, index] << BAND_BITS
@@ -288,18 +312,18 @@ def runs(
         for first_case in range(len(s.tags) if len(log.time) else 0):
             if risk[first_case]:
                 entry = _note(log, entry, 0.0, -1, first_case)
-        t, slot, due = batch.start, 0, -np.inf
+        t, until, slot, due = batch.now[row], batch.end[row], 0, -np.inf
         infected, events, infections = prevalence(s.totals, m.infected, t), 0, 0
-        piece, horizon, cells, block = -1, t, 0, 1
+        piece, horizon, cells, block = piece_at(table.edges, t) - 1, t, 0, 1
         attempts, events_then, idle, is_stale, with_contacts = 0, 0, 0, True, True
 
-        while infected.now or batch.until < np.inf:
+        while infected.now or until < np.inf:
             if t >= horizon:
-                if horizon >= batch.until:
+                if horizon >= until:
                     break
                 t, piece, is_stale, with_contacts = horizon, piece + 1, True, True
-                horizon = min(batch.until, table.edges[piece + 1])
-                _set_rates(p, m, g.unit, table.upper, piece)
+                horizon = min(until, table.edges[piece + 1])
+                _set_rates(p, m, g.unit, table.upper, piece, batch.rationed, s.totals, fewest)
             if attempts > _HEARTBEAT:
                 if must_stop(batch, row, events, t):
                     return
@@ -308,6 +332,8 @@ def runs(
                 if 4 * idle > len(g.neighbours) + len(s.tags):
                     idle, is_stale, with_contacts = 0, True, _any_contact_matters(p, s, m, g)
             if is_stale:
+                if is_rationed:
+                    _set_rates(p, m, g.unit, table.upper, piece, batch.rationed, s.totals, fewest)
                 cells, is_stale = _make_plan(p, s, m, g.widths, with_contacts), False
             if cells == 0:
                 t = np.inf
@@ -337,6 +363,10 @@ def runs(
                 rule = _chosen_rule(p, m, rng, channel, old >> uint64(BAND_BITS))
                 if rule < 0 or not accepts(table, rng, piece, rule, t):
                     continue
+                flow = m.flow[uint64(rule)]
+                among = batch.rationed[flow]
+                if among >= 0 and uniform(rng) * s.totals[among] >= fewest[rule]:
+                    continue
 
                 if t > due:
                     slot, due = record(batch, row, slot, t, s.totals)
@@ -345,7 +375,8 @@ def runs(
                 _leave(s, m, node, old, position)
                 _enter(s, m, node, new)
                 events += 1
-                count_flow(batch, row, m.flow[uint64(rule)])
+                if happened(batch, row, slot, flow, 1 * m.infects[uint64(rule)], 0, t):
+                    until = horizon = t
                 if m.infects[uint64(rule)]:
                     infections += 1
                     risk[node] = 1
@@ -354,6 +385,9 @@ def runs(
                 infected = followed(infected, change, t)
                 is_stale = (s.counts[old] < p.fewest[old]) | (s.counts[new] > p.most[new])
                 is_stale |= (infected.now == 0) & (change < 0)
+                for other in range(len(m.flow) if is_rationed else 0):
+                    among = batch.rationed[m.flow[other]]
+                    is_stale |= among >= 0 and 0 < s.totals[among] < fewest[other]
                 if not with_contacts:
                     is_stale = with_contacts = True
             attempts += done

@@ -60,9 +60,38 @@ def record(batch: Batch, row: int, slot: int, t: float, totals: np.ndarray) -> t
 
 
 @inline
-def count_flow(batch: Batch, row: int, flow: int) -> None:
-    if len(batch.flows) and flow >= 0:
-        batch.flows[row, flow] += 1
+def happened(
+    batch: Batch, row: int, slot: int, flow: int, infects: int, stratum: int, t: float
+) -> bool:
+    """Count an event before output `slot`. If a gauge reaches a bound, the run ends at `t`."""
+    column, is_reached = min(stratum, batch.counts.shape[3] - 1), False
+    batch.counts[row, slot, 0, column] += infects
+    if flow >= 0 and batch.resumes:
+        if batch.counter_of[flow] >= 0:
+            batch.counts[row, slot, batch.counter_of[flow], column] += 1
+        for gauge in range(batch.gauges.shape[1]):
+            step = batch.gauge_steps[flow, gauge]
+            batch.gauges[row, gauge, 0] += step
+            batch.gauges[row, gauge, 1] -= step
+            if step != 0.0 and min(batch.gauges[row, gauge, 0], batch.gauges[row, gauge, 1]) <= 0:
+                is_reached = True
+    if is_reached:
+        batch.end[row] = t
+    return is_reached
+
+
+@inline
+def piece_at(edges: np.ndarray, t: float) -> int:
+    piece = 0
+    while piece + 2 < len(edges) and edges[piece + 1] <= t:
+        piece += 1
+    return piece
+
+
+@inline
+def ration(batch: Batch, flow: int, totals: np.ndarray) -> float:
+    """The factor on a flow's rate."""
+    return 1.0 if batch.rationed[flow] < 0 else 1 / max(totals[batch.rationed[flow]], 1)
 
 
 @inline
@@ -106,7 +135,7 @@ def conclude(batch: Batch, row: int, events: int, infections: int, infected: Pre
     batch.peak[row], batch.peak_time[row] = infected.peak, infected.peak_time
     batch.events[row], batch.infections[row] = events, infections
     batch.duration[row] = np.nan if infected.now else infected.duration
-    batch.end[row] = batch.until if batch.until < np.inf else batch.duration[row]
+    batch.end[row] = batch.end[row] if batch.end[row] < np.inf else batch.duration[row]
     batch.status[row] = FINISHED
 
 

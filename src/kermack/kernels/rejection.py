@@ -23,11 +23,12 @@ from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     Prevalence,
     conclude,
-    count_flow,
     fail,
     followed,
+    happened,
     must_stop,
     output_time,
+    piece_at,
 )
 from kermack.kernels.tables import (
     Rows,
@@ -105,12 +106,12 @@ def _runs(
     rng = generator()
     memory = state.memory
     for row in range(len(batch.status)):
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         begin_run(tables, starts, row, memory)
-        t, total, limit = batch.start, 0.0, -np.inf
+        t, until, total, limit = batch.now[row], batch.end[row], 0.0, -np.inf
         slot = events = infections = step = pause = 0
         infected = followed(Prevalence(0, 0, t, t), infected_in(tables, memory), t)
-        piece, is_at_edge, is_new = -1, True, True
+        piece, is_at_edge, is_new = piece_at(tables.edges, t) - 1, True, True
         while True:
             if is_at_edge:
                 if tables.agenda.time[step] <= t:
@@ -132,18 +133,18 @@ def _runs(
             t += exponential(rng) / total
             pause -= 1
             if t >= limit or pause < 0:
-                if must_stop(batch, row, events, min(t, batch.until)):
+                if must_stop(batch, row, events, min(t, until)):
                     return None
                 edge, pause = tables.edges[piece + 1], 1024
-                is_at_edge = t >= edge and edge <= batch.until and edge < np.inf
+                is_at_edge = t >= edge and edge <= until and edge < np.inf
                 t = edge if is_at_edge else t
-                is_over = t >= batch.until and not is_at_edge
-                is_over |= infected.now == 0 and batch.until == np.inf
+                is_over = t >= until and not is_at_edge
+                is_over |= infected.now == 0 and until == np.inf
                 upto = np.inf if is_over else t
                 slot = write_outputs(batch, strata, row, slot, upto, memory, tables.slots)
                 if is_over:
                     break
-                limit = min(output_time(batch, slot), edge, batch.until)
+                limit = min(output_time(batch, slot), edge, until)
                 if is_at_edge:
                     continue
 
@@ -176,7 +177,8 @@ def _runs(
             infections += tables.infects[kind]
             if len(strata.infections):
                 strata.infections[row, stratum] += tables.infects[kind]
-            count_flow(batch, row, tables.flow[kind])
+            if happened(batch, row, slot, tables.flow[kind], tables.infects[kind], stratum, t):
+                until, limit = t, -np.inf
             infected = followed(infected, graph.prevalence_steps[kind], t)
             if infected.now == 0 and graph.prevalence_steps[kind] != 0:
                 limit = -np.inf

@@ -17,10 +17,10 @@ from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, start_stream, uniform
 from kermack.kernels.recording import (
-    count_flow,
     fail,
     finish,
     followed,
+    happened,
     must_stop,
     prevalence,
     record,
@@ -106,12 +106,12 @@ def sellke_runs(
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         for compartment in range(width):
             totals[compartment] = channels.initial[compartment]
             if batch.resumes:
                 totals[compartment] = batch.states[row, compartment]
-        t, slot, due = batch.start, 0, -np.inf
+        t, until, slot, due = batch.now[row], batch.end[row], 0, -np.inf
         infected, events, infections = prevalence(totals, channels.is_infected, t), 0, 0
         exposure, threshold = batch.states[row, width] if batch.resumes else 0.0, np.inf
         hazard, piece = _hazard(table, exposure)
@@ -119,7 +119,7 @@ def sellke_runs(
             hazard += exponential(rng) / totals[pool]
             threshold, piece = _threshold(table, piece, hazard)
         clock = exponential(rng)  # what is left until the next event that is no infection
-        while infected.now or batch.until < np.inf:
+        while infected.now or until < np.inf:
             update_coefficients(channels, totals, memory, coefficients)
             force = others = 0.0
             for k in range(count):
@@ -135,8 +135,8 @@ def sellke_runs(
             gap = max(threshold - exposure, 0.0)
             infects = force > 0.0 and gap * others < clock * force
             wait = gap / force if infects else clock / others
-            if not t + wait < batch.until:
-                exposure += (batch.until - t) * force
+            if not t + wait < until:
+                exposure += (until - t) * force
                 break
             t += wait
             if t > due:
@@ -160,7 +160,8 @@ def sellke_runs(
                     return
             events += 1
             infections += channels.infections[k]
-            count_flow(batch, row, channels.flow[k])
+            if happened(batch, row, slot, channels.flow[k], channels.infections[k], 0, t):
+                until = t
             infected = followed(infected, channels.infected[k], t)
             if events % 4096 == 0 and must_stop(batch, row, events, t):
                 return

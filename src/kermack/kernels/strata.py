@@ -9,12 +9,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import sympy
 from scipy import sparse
 
 from kermack.errors import InputError, NotApplicable
 from kermack.kernels.layout import Layout, Sum, Term
 from kermack.model.codegen import evaluate
+from kermack.model.functions import Less
 from kermack.model.model import Model
+from kermack.system.faults import FINISHED
 from kermack.system.process import Batch, Chain, Numbers, Process, Span, first_cases, parameters_of
 
 __all__ = ["StratifiedProcess", "Sum", "Term"]
@@ -46,7 +49,7 @@ class StratifiedProcess(Process):
         migration: Mapping[str, Any] | None = None,
         scattered: Sequence[tuple[int, int, np.ndarray, int]] = (),
     ) -> None:
-        self._initial, self._scattered = initial, scattered
+        self.model, self._initial, self._scattered = model, initial, scattered
         self._shifts = np.zeros((len(scattered), len(initial)), dtype=np.int64)
         self._expected = initial.astype(float)
         for shift, (joined, count, weights, source) in zip(self._shifts, scattered, strict=True):
@@ -57,7 +60,9 @@ class StratifiedProcess(Process):
         _check_room(model, initial, scattered)
         self.strata, self.stratum_kind = None if strata is None else tuple(strata), stratum_kind
         self._terms = terms or [Term(index, flow.rate) for index, flow in enumerate(model.flows)]
-        self._sums, self._migration = sums or {}, migration or {}
+        self._sums, self._migration = dict(sums or {}), migration or {}
+        for flow, gate in getattr(model, "rationed", {}).items():
+            self._ration(flow, gate, np.broadcast_to(values[gate], initial.shape[1]))
         matrices = {f"sum {k}": part.matrix for k, part in enumerate(self._sums.values())}
         matrices |= {f"migration of {name}": matrix for name, matrix in self._migration.items()}
         self._matrices = {key: sparse.csr_array(m, dtype=float) for key, m in matrices.items()}
@@ -67,6 +72,21 @@ class StratifiedProcess(Process):
         }
         numbers |= {key: matrix.data for key, matrix in self._matrices.items()}
         super().__init__(model, initial.sum(axis=1) + drawn, numbers, initial.size)
+
+    def _ration(self, index: int, gate: str, is_open: np.ndarray) -> None:
+        """One rate for all strata, while anybody is left. Each of them is as likely to be moved."""
+        flow, count = self.model.flows[index], len(is_open)
+        source = sympy.Symbol(flow.source)
+        if count == 1:
+            term = Term(index, flow.rate.xreplace({source: Less(sympy.S.Zero, source)}))
+        else:
+            row = (np.array(is_open), np.arange(count), np.r_[0, np.full(count, count)])
+            self._sums[waiting := sympy.Dummy()] = Sum(
+                sparse.csr_array(row, (count, count)), source
+            )
+            parts = {source: Less(sympy.S.Zero, waiting), sympy.Symbol(gate): sympy.S.One}
+            term = Term(index, flow.rate.xreplace(parts), among=waiting)
+        self._terms = [*(other for other in self._terms if other.flow != index), term]
 
     def _layout(self, numbers: Numbers, resumes: bool) -> Layout:
         values = {
@@ -88,7 +108,7 @@ class StratifiedProcess(Process):
 
         layout = self._layout(numbers, span.resumes)
         kernel: Any
-        if self.request.leap and not span.resumes:
+        if self.request.leap:
             from kermack.kernels.leaping import Leaping
 
             kernel = Leaping(layout, span, self.request.leap)
@@ -99,7 +119,7 @@ class StratifiedProcess(Process):
             from kermack.kernels.rejection import Rejection
 
             kernel, method = Rejection(layout, span), "exact (rejection method)"
-        self.method = self.method if span.resumes else method
+        self.method = method
         return layout, kernel
 
     def people_by_stratum(self) -> np.ndarray:
@@ -117,20 +137,21 @@ class StratifiedProcess(Process):
         scatter(seed, first, people, orders, shares)
         return people
 
-    def start(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        people = self._drawn(rng.integers(2**64, dtype=np.uint64), 0, count)
-        return np.resize(people, (count, self._initial.size))
-
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> None:
         layout, kernel = tables
-        if batch.resumes:
-            people = batch.states.reshape(-1, *self._initial.shape)
-            extras = {"place_final": people}
-        else:
-            people = self._drawn(batch.seed, batch.first, len(batch.status))
-        kernel.run(batch, extras, layout.starts(people))
-        if "place_infections" in extras:
-            extras["place_infections"][:] += first_cases(self.model) @ people
+        states = batch.states.reshape(-1, *self._initial.shape)
+        people = (
+            states if batch.resumes else self._drawn(batch.seed, batch.first, len(batch.status))
+        )
+        if not batch.resumes and "place_infections" in extras:
+            extras["place_infections"][:] = first_cases(self.model) @ people
+        if len(states) and not batch.resumes:  # only the start is wanted
+            states[:], batch.final[:], batch.status[:] = people, self.totals, FINISHED
+            return
+        own = {**extras, "place_final": states} if batch.resumes else extras
+        kernel.run(batch, own, layout.starts(people))
+        if "place_final" in extras:
+            extras["place_final"][:] = own["place_final"]
 
     def chain(self) -> Chain:
         if self.model.depends_on_time:

@@ -19,7 +19,7 @@ from kermack.kernels.random import uniform
 from kermack.model.model import Model
 from kermack.model.parameters import names_in
 from kermack.model.schedule import Schedule
-from kermack.system.events import Queue, moments, timing_names
+from kermack.system.events import Queue, moments
 
 _MOST_STEPS = 1_000_000
 _MOST_FORKS_AT_ONCE = 5_000
@@ -149,7 +149,6 @@ def agenda(
     """The steps up to `until`. It adds the assignments' programs to the assembler."""
     steps = [(np.inf, 0, 0, 0, 0)]
     if model.events:
-        _require_timed(model)
         rehearsal = _Rehearsal(model, values, assembler)
         steps, choices = rehearsal.steps, collections.deque(rehearsal.follow(until))
         while choices:
@@ -160,20 +159,6 @@ def agenda(
     time, *rest = zip(*steps, strict=True)
     found = Agenda(np.array(time), *(np.array(column, dtype=np.int64) for column in rest))
     return found, np.unique(found.time[found.time < np.inf])
-
-
-def _require_timed(model: Model) -> None:
-    random = set(model.compartments)
-    assignments = [pair for event in model.events for pair in event.assignments]
-    while more := {name for name, value in assignments if names_in(value) & random} - random:
-        random |= more
-    for event in model.events:
-        if found := sorted(timing_names(event) & random):
-            raise NotApplicable(
-                f"the event '{event.name}' is set off by {found[0]}, and only events at set times "
-                "can be simulated",
-                "Write it as a condition in a rate, such as if(I > 100, low, high), or use solve.",
-            )
 
 
 @inline

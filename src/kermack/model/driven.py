@@ -13,7 +13,7 @@ from sympy import Expr
 from kermack.errors import SourceLocation
 from kermack.model.cohort import find_cohort
 from kermack.model.flows import Flow, joined
-from kermack.model.functions import ORIGIN, TIME
+from kermack.model.functions import ORIGIN, TIME, WHOLE, If
 from kermack.model.grammar import canonical
 from kermack.model.interventions import Measure
 from kermack.model.model import Model
@@ -37,8 +37,9 @@ def slope_name(name: str, power: int) -> str:
 
 
 def drift(value: Expr, slopes: list[Expr]) -> Expr:
-    """A polynomial in the time since ORIGIN."""
-    return functools.reduce(lambda rest, c: c + (TIME - ORIGIN) * rest, [value, *slopes][::-1])
+    """A polynomial in the time since ORIGIN. Its terms may be negative, so it is kept whole."""
+    curve = functools.reduce(lambda rest, c: c + (TIME - ORIGIN) * rest, [value, *slopes][::-1])
+    return If(WHOLE, curve, value)
 
 
 class DrivenModel(Model):
@@ -134,7 +135,9 @@ def with_destinations(model: Model, measures: Sequence[Measure], declared: Seque
         locations=model.written.locations | added,
     )
     roles = {"infected": model._infected, "new_infections": model._new_infections}
-    return Model._from_statements(written, model.parameters, text=model.text, origin=model._origin, **roles)
+    return Model._from_statements(
+        written, model.parameters, text=model.text, origin=model._origin, **roles
+    )
 
 
 def idle_flows(model: Model, values: Values) -> frozenset[int]:

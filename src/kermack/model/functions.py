@@ -80,6 +80,10 @@ class If(sympy.Function):
         return f"if({', '.join(printer._print(arg) for arg in self.args)})"
 
 
+# It always holds, but what stands under it is never multiplied out.
+WHOLE = Equal(ORIGIN, ORIGIN)
+
+
 def is_condition(value: Expr) -> bool:
     """Whether the value can only be 0 or 1."""
     if isinstance(value, If):

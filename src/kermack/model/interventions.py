@@ -92,7 +92,9 @@ class Measure:
             error = unknown("key", key, KEYS, self.place(key))
             error.remedy = f"Did you mean '{other}'? " * bool(other) + error.remedy
             raise error
-        self.given = Intervention(**{k + "_" * (k == "from"): v for k, v in self.keys.items()} | {"name": self.name})
+        self.given = Intervention(
+            **{k + "_" * (k == "from"): v for k, v in self.keys.items()} | {"name": self.name}
+        )
         self.numbers: dict[str, Any] = {}
         self.places: dict[str, SourceLocation] = {}
         self.amount = next((key for key in AMOUNTS if key in self.keys), None)
@@ -114,7 +116,9 @@ class Measure:
         changes = [key for key in ("set", "scale") if key in keys]
         amounts = [key for key in AMOUNTS if key in keys]
         if not changes and "move" not in keys:
-            raise self.error("nothing is done", 'Add set = {...}, scale = {...} or move = "S -> R".')
+            raise self.error(
+                "nothing is done", 'Add set = {...}, scale = {...} or move = "S -> R".'
+            )
         if len(amounts) != ("move" in keys):
             raise self.error(
                 "a move goes with exactly one of people, share and rate",
@@ -136,7 +140,9 @@ class Measure:
             raise self.error("what is repeated has to end", "Add until or duration.", "every")
         for key in changes:
             if not (isinstance(keys[key], Mapping) and keys[key]):
-                raise self.error(f"{key} takes values by name", f"Write {key} = {{ beta = 0.5 }}.", key)
+                raise self.error(
+                    f"{key} takes values by name", f"Write {key} = {{ beta = 0.5 }}.", key
+                )
 
     def move_in(self, model: Model, declared: Sequence[str] = ()) -> Ends | None:
         """`declared` are compartments that only moves fill."""
@@ -146,9 +152,13 @@ class Measure:
         if not found or found[1] == found[2]:
             raise self.error("this is not a move", 'Write move = "S -> R".', "move")
         source, target = (name and canonical(name) for name in found.groups())
-        source = source and (source if source in declared else model.compartment(source, self.place("move")))
+        source = source and (
+            source if source in declared else model.compartment(source, self.place("move"))
+        )
         try:
-            target = target and (target if target in declared else model.compartment(target, self.place("move")))
+            target = target and (
+                target if target in declared else model.compartment(target, self.place("move"))
+            )
         except InputError as error:
             error.remedy += f" For a new one, add {target} = 0 under [initial]."
             raise
@@ -168,7 +178,9 @@ class Measure:
         if is_released:
             self.release = self._condition("until", outputs)
             for key in keys.keys() & {"at", "every"}:
-                raise self.error(f"{key} does not go with a condition", "Give until as a time.", key)
+                raise self.error(
+                    f"{key} does not go with a condition", "Give until as a time.", key
+                )
         for key in (*TIMES, *AMOUNTS):
             if key in keys and not (key == "until" and is_released):
                 self._number(key, keys[key], key)

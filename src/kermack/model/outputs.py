@@ -144,7 +144,9 @@ class Outputs:
                     f"Give it an arrow, or an output that is one, as in {found[1]}(infections).",
                     place.at(found.start(), end),
                 )
-            kinds = {s: replace(self.counts[s], kind=found[1]) for s in self.of_kind(inner, "interval")}
+            kinds = {
+                s: replace(self.counts[s], kind=found[1]) for s in self.of_kind(inner, "interval")
+            }
             whole = inner.xreplace({s: self._counted(count) for s, count in kinds.items()})
             plain = blanked(found.start(), end, whole)
         while found := ARROW.search(plain):
@@ -203,7 +205,11 @@ class Outputs:
         return is_linear(self.named[name], {*self._model.states, *self.counts})
 
     def report(
-        self, people: np.ndarray, counted: np.ndarray, parameters: Mapping[str, Any], times: np.ndarray
+        self,
+        people: np.ndarray,
+        counted: np.ndarray,
+        parameters: Mapping[str, Any],
+        times: np.ndarray,
     ) -> Reported:
         """From times by compartments by strata, and the counts so far of `moves`, likewise.
 
@@ -268,12 +274,14 @@ def of_totals(
     place: SourceLocation | None,
 ) -> Expr:
     """With `summed` applied to the parts that are added up over the strata."""
-    if is_linear(expression, variables) and (expression.is_Symbol or names_in(expression) & by_stratum):
+    if is_linear(expression, variables) and (
+        expression.is_Symbol or names_in(expression) & by_stratum
+    ):
         return summed(expression)
     if expression.is_Atom:
         if names_in(expression) & by_stratum:
             raise InputError(
-                f"{expression} differs by stratum, so this has no one value for the whole population",
+                f"{expression} differs by stratum, so this has no one value for all",
                 f"Use it as a factor of people, as in {expression}*I.",
                 place,
             )

@@ -203,7 +203,9 @@ class Parameters(Mapping[str, Any]):
             name = canonical(str(written))
             is_plain = type(value) is float and abs(value) < 1e308
             self._given[name], parts = (value, []) if is_plain else self._read(name, value)
-            self._needs[name] = {n for part in parts if isinstance(part, Expr) for n in names_in(part)}
+            self._needs[name] = {
+                n for part in parts if isinstance(part, Expr) for n in names_in(part)
+            }
             reorder |= bool(self._needs[name])
             if isinstance(self._given[name], Series | Target) or name in self._special:
                 kept = (self._special | {name: self._given[name]}).items()
@@ -279,7 +281,7 @@ _PARSED: dict[str, Expr] = {}
 def read_value(
     given: Any, names: Mapping[str, Any], what: str, place: SourceLocation | None
 ) -> Any:
-    """A number as a float, a date as a datetime, and text as an expression. Tables pass through."""
+    """A number as a float, a date as a datetime, text as an expression. Tables pass through."""
     if type(given) is float:
         return given if abs(given) < 1e308 else math.inf
     if given is None or isinstance(given, bool) or (isinstance(given, str) and not given.strip()):

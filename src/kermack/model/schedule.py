@@ -12,7 +12,7 @@ from sympy import Expr
 
 from kermack.errors import ComputationError
 from kermack.model.codegen import evaluate
-from kermack.model.functions import ORIGIN, TIME, Comparison, Equal, Floor, If, Step, nodes
+from kermack.model.functions import TIME, WHOLE, Comparison, Equal, Floor, If, Step, nodes
 
 Interval = tuple[Any, Any]
 _MAX_PIECES = 400_000
@@ -93,7 +93,7 @@ class Schedule:
         )
         self._curves = [curve for curve in curves if varies_smoothly(curve)]
         # The pieces of a series hide nothing.
-        self._wavy = [c for c in self._curves if not (c.has(ORIGIN) and c.is_polynomial(TIME))]
+        self._wavy = [c for c in self._curves if varies_smoothly(c.xreplace({WHOLE: sympy.S.Zero}))]
 
     @property
     def is_smoothly_forced(self) -> bool:

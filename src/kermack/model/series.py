@@ -143,7 +143,9 @@ def _columns(table: Table, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     for row in (np.flatnonzero(np.diff(times) <= 0)[:1] + 1).tolist():
         cells, is_repeated = table.columns[time], times[row] in times[:row]
         raise InputError(
-            f"{cells[row]} is repeated" if is_repeated else f"{cells[row]} follows {cells[row - 1]}",
+            f"{cells[row]} is repeated"
+            if is_repeated
+            else f"{cells[row]} follows {cells[row - 1]}",
             'Keep one row for each time, or choose rows with rows = { column = "value" }.'
             if is_repeated
             else "Sort the rows by time.",

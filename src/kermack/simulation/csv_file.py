@@ -32,9 +32,18 @@ def write(ensemble: EnsembleParts, path: str | os.PathLike[str], mark: dict[str,
     write_csv(path, _HEADER, _rows(ensemble, mark))
 
 
+def _column(axis: str) -> str:
+    """Outputs are named where compartments are, and the labels of one axis where places are."""
+    if axis in _AXES:
+        return axis
+    return (
+        "compartment" if axis in ("output", "count", "sum") else "place" * axis.endswith("_label")
+    )
+
+
 def _rows(ensemble: EnsembleParts, mark: dict[str, Any]) -> Iterator[list[Any]]:
-    saved = {n: t for n, t in ensemble.tallies.items() if set(ensemble.axes[n]) <= set(_AXES)}
-    labels = {a: np.asarray(v).tolist() for a, v in ensemble.labels.items() if a in _AXES}
+    saved = {n: t for n, t in ensemble.tallies.items() if all(map(_column, ensemble.axes[n]))}
+    labels = {a: np.asarray(v).tolist() for a, v in ensemble.labels.items() if _column(a)}
     layout = {
         name: {
             "axes": ensemble.axes[name],
@@ -61,7 +70,9 @@ def _rows(ensemble: EnsembleParts, mark: dict[str, Any]) -> Iterator[list[Any]]:
                 columns += map(np.ravel, part.quantile([0, *QUANTILES, 1]))
             cells = itertools.product(*[labels[axis] for axis in axes])
             for k, values in enumerate(np.array(columns).T.tolist()):
-                where = dict.fromkeys(_AXES, "") | dict(zip(axes, next(cells), strict=True))
+                where = dict.fromkeys(_AXES, "") | dict(
+                    zip(map(_column, axes), next(cells), strict=True)
+                )
                 shown = ["" if value != value else value for value in values]
                 shown += [""] * (len(_SUMMARY) - 1 - len(shown))
                 detail = _histogram(tally, k) if tally and tally.count else ""
@@ -104,8 +115,8 @@ def read(path: str | os.PathLike[str], check: Callable[[dict[str, Any]], None]) 
             found[name, outbreak] = tally = Tally.empty(shapes[name], **layout[name])
             for entry, (row, cell) in enumerate(zip(group, cells, strict=True)):
                 for axis, label in zip(axes[name], cell, strict=True):
-                    if not _is_same(row[axis], label):
-                        raise ValueError(f"{name} has {row[axis]!r} where {label!r} belongs")
+                    if not _is_same(written := row[_column(axis)], label):
+                        raise ValueError(f"{name} has {written!r} where {label!r} belongs")
                 _fill(tally, entry, row)
     tallies = {name: [found[name, "minor"], found[name, "major"]] for name in layout}
     return EnsembleParts(about, labels, axes, tallies)

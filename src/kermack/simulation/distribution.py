@@ -61,7 +61,7 @@ class Tally:
         size = self.bins.shape[-1]
         least = np.minimum(self.least, rows.min(axis=0))
         most = np.maximum(self.most, rows.max(axis=0))  # type: ignore[arg-type]
-        finest = 1.0 if self.is_whole else _FINEST * most + 1e-300
+        finest = 1.0 if self.is_whole else _FINEST * np.maximum(most, -least) + 1e-300
         width = 2.0 ** np.ceil(np.log2(np.maximum((most - least) / size, finest)))
         while (is_short := np.floor(most / width) - np.floor(least / width) >= size).any():
             width = np.where(is_short, 2 * width, width)
@@ -77,7 +77,7 @@ class Tally:
             flat[moved] = 0
             np.add.at(flat.reshape(-1), entry * size + new.astype(np.intp), counts)
         offsets = np.arange(0, flat.size, size).reshape(np.shape(origin)) - origin.astype(np.int64)
-        np.add.at(flat.reshape(-1), ((rows / width).astype(np.int64) + offsets).ravel(), 1)
+        np.add.at(flat.reshape(-1), (np.floor(rows / width).astype(np.int64) + offsets).ravel(), 1)
         self.least, self.most, self.width = np.asarray(least), np.asarray(most), np.asarray(width)
 
     def __getitem__(self, key: Any) -> Tally:
@@ -103,7 +103,10 @@ class Distribution:
     needs more runs than there are is NaN.
     """
 
-    def __init__(self, tallies: Sequence[Tally], scale: Any = 1.0) -> None:
+    def __init__(
+        self, tallies: Sequence[Tally], scale: Any = 1.0, *, is_whole: bool = False
+    ) -> None:
+        self._is_whole = is_whole  # although it shares its tally with what is not
         self._tallies, self._scale = tuple(tallies), scale  # the minor runs, then the major
 
     @property
@@ -152,6 +155,7 @@ class Distribution:
         reached = np.cumsum(np.take_along_axis(counts, order, -1), axis=-1)
         ranks = np.maximum(np.ceil(shares.ravel() * self.runs - 1e-9), 1)
         rows = [np.take_along_axis(points, (reached < r).sum(-1, keepdims=True), -1) for r in ranks]
+        rows = np.floor(rows) if self._is_whole else rows
         return self._shown(np.reshape(rows, shares.shape + points.shape[:-1]))
 
     def histogram(self, bins: int = 50) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +186,7 @@ class Distribution:
 
     def __getitem__(self, key: Any) -> Distribution:
         scale = np.broadcast_to(self._scale, self._tallies[0].mean.shape)[key]
-        return Distribution([tally[key] for tally in self._tallies], scale)
+        return Distribution([tally[key] for tally in self._tallies], scale, is_whole=self._is_whole)
 
     def __repr__(self) -> str:
         if self._mean.ndim:
@@ -195,7 +199,7 @@ class Distribution:
     def _only(self, which: int) -> Distribution:
         none = replace(self._tallies[1 - which], count=0)
         pair = (none, self._tallies[1]) if which else (self._tallies[0], none)
-        return Distribution(pair, self._scale)
+        return Distribution(pair, self._scale, is_whole=self._is_whole)
 
     @property
     def _filled(self) -> list[Tally]:

@@ -16,6 +16,7 @@ from kermack.model.codegen import evaluate
 from kermack.model.flows import Flow, graph, reachable
 from kermack.model.functions import TIME
 from kermack.model.model import Model
+from kermack.model.parameters import Values
 from kermack.scenario import Scenario
 from kermack.simulation.runs import Job, run_batch
 from kermack.system.faults import GIVE_AN_END, MOST_PEOPLE, fault
@@ -42,7 +43,7 @@ def event_budget(scenario: Scenario, process: Process, until: float, leaps: bool
             "Give an end time with --until.",
             flow.place,
         )
-    if burns_out(model):
+    if burns_out(process.model):
         return min(10**9 + 10**4 * people, NO_BUDGET)
     if people > _LARGE and _can_spread(scenario):
         raise NotApplicable(
@@ -54,11 +55,16 @@ def event_budget(scenario: Scenario, process: Process, until: float, leaps: bool
 
 def importing_flow(scenario: Scenario) -> Flow | None:
     """A flow that adds to the infected when there are none."""
-    model = scenario.model
+    timeline = scenario._timeline
+    model, values = timeline.model if timeline else scenario.model, scenario._values
+    if timeline:  # what changes in time may come to be above 0
+        values = Values(
+            dict.fromkeys(model.parameters, 1.0) | values | dict.fromkeys(timeline.varying, 1.0)
+        )
     infected = set(model.roles.infected)
-    absent = infected | {name for name, value in scenario._values.items() if not np.any(value)}
+    absent = infected | {name for name, value in values.items() if not np.any(value)}
     zeros = {sympy.Symbol(name): sympy.S.Zero for name in absent}
-    probe = {**scenario._values, **dict.fromkeys(model.compartments, 1.0)}
+    probe = {**values, **dict.fromkeys(model.compartments, 1.0)}
     for flow in model.flows:
         if infected & set(flow.gains) and flow.source not in infected:
             rate = flow.rate.xreplace(zeros)

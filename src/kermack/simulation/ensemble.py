@@ -109,9 +109,48 @@ class Ensemble(Result):
         )
 
     def __getitem__(self, name: str) -> Distribution:
-        if name not in self.totals:
-            raise unknown("compartment", str(name), self.totals)
-        return self.totals[name]
+        known = {**self.outputs, **self.totals}
+        if name not in known:
+            raise unknown("compartment", str(name), known)
+        return known[name]
+
+    @property
+    def dates(self) -> list[str] | None:
+        """Of each time, as ISO text, if the scenario has a start."""
+        return self._about.get("dates")
+
+    @property
+    def outputs(self) -> Mapping[str, Distribution]:
+        """Over time. A count is that of the interval which ends at each time."""
+        return self._reported("outputs")
+
+    @property
+    def cumulative(self) -> Mapping[str, Distribution]:
+        """The running totals of the outputs that are counts."""
+        return self._reported("cumulative")
+
+    @property
+    def outputs_by_place(self) -> Mapping[str, Distribution]:
+        """Times by places. For more than 50 places, they are kept only with `by_place`."""
+        return self._reported("place_outputs")
+
+    @property
+    def cumulative_by_place(self) -> Mapping[str, Distribution]:
+        return self._reported("place_cumulative")
+
+    @property
+    def by_axis(self) -> Mapping[str, Mapping[str, Distribution]]:
+        """Where strata have several axes: for each, the outputs that add up, as times by labels."""
+        axes = self._about.get("axes", ())
+        return {axis: self._reported(f"axis{k}_outputs") for k, axis in enumerate(axes)}
+
+    def _reported(self, key: str) -> dict[str, Distribution]:
+        names = self._labels[self._axes[key][1]] if key in self._tallies else ()
+        whole = self._about.get("whole_outputs", ())
+        return {
+            name: Distribution(self._tallies[key], is_whole=name in whole)[:, k]
+            for k, name in enumerate(names)
+        }
 
     @property
     def interrupted(self) -> bool:
@@ -234,6 +273,24 @@ class Ensemble(Result):
         def by_compartment(whole: Mapping[str, Distribution]) -> dict[str, Any]:
             return {k: {n: getattr(d, k) for n, d in whole.items()} for k in ("mean", "sd", "se")}
 
+        def summed_up(found: Mapping[str, Distribution]) -> dict[str, Any]:
+            """What is by place as places by times."""
+            return {
+                name: {
+                    **{key: getattr(each, key).T for key in ("mean", "sd", "se")},
+                    "quantiles": {
+                        f"{q:g}": band.T
+                        for q, band in zip(QUANTILES, each.quantile(QUANTILES), strict=True)
+                    },
+                }
+                for name, each in found.items()
+            }
+
+        is_listed = 0 < len(self.time) * len(self.places or ()) <= _MOST_LISTED // 8
+        by_place = {
+            key: summed_up(getattr(self, key)) or None if is_listed else None
+            for key in ("outputs_by_place", "cumulative_by_place")
+        }
         bands = {name: whole.quantile(QUANTILES) for name, whole in self.totals.items()}
         quantiles = {f"{q:g}": {n: b[k] for n, b in bands.items()} for k, q in enumerate(QUANTILES)}
         has_infections = self._about["has_infections"]
@@ -252,6 +309,11 @@ class Ensemble(Result):
             },
             "time": self.time,
             "totals": by_compartment(self.totals) | {"quantiles": quantiles},
+            "dates": self.dates,
+            "outputs": summed_up(self.outputs),
+            "cumulative": summed_up(self.cumulative),
+            **by_place,
+            "by_axis": {axis: summed_up(found) for axis, found in self.by_axis.items()},
             "places": self.places,
             "by_place": None,
             "version": self.version,
@@ -275,7 +337,8 @@ class Ensemble(Result):
         import pandas
 
         columns: dict[tuple[str, str], np.ndarray] = {}
-        for name, whole in self.totals.items():
+        outputs = self.outputs if self._about.get("lists_outputs") else {}
+        for name, whole in {**self.totals, **outputs}.items():
             columns |= {(name, key): getattr(whole, key) for key in ("mean", "sd", "se")}
             bands = zip(QUANTILES, whole.quantile(QUANTILES), strict=True)
             columns |= {(name, f"q{100 * q:g}"): band for q, band in bands}

@@ -23,6 +23,8 @@ def summary(ensemble: EnsembleParts) -> Any:
     coordinates = {axis: _labels(names) for axis, names in ensemble.labels.items()}
     coordinates |= {"outbreak": np.array(OUTBREAKS), "quantile": np.array(QUANTILES)}
     data = xarray.Dataset(coords=coordinates)
+    if about.get("dates"):
+        data.coords["date"] = ("time", np.array(about["dates"], dtype="datetime64[s]"))
     for name, tallies in ensemble.tallies.items():
         whole, axes = Distribution(tallies), ensemble.axes[name]
         parts = (whole, whole.minor, whole.major)

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from kermack.simulation.distribution import Tally
+from kermack.simulation.reporter import Reporter
 from kermack.system.faults import fault
 from kermack.system.process import Process, first_cases, new_batch, outcome
 
@@ -33,11 +34,13 @@ class Job:
     seed: int
     times: np.ndarray
     budget: int
+    reporter: Reporter | None = None
 
     @property
     def bytes_per_run(self) -> int:
         extras = self.process.extras().values()
         own = sum(math.prod(e.shape(len(self.times))) * np.dtype(e.dtype).itemsize for e in extras)
+        own += self.reporter.bytes_per_time * len(self.times) if self.reporter else 0
         return own + 8 * ((len(self.times) + 1) * len(self.process.totals) + len(PER_RUN))
 
 
@@ -63,6 +66,8 @@ def run_batch(job: Job, runs: range, stop: np.ndarray) -> Done:
     rows["size"] = batch.infections + first_cases(process.model) @ process.totals
     rows |= {"totals": batch.paths, **extras}
     finished = {name: values[:count] for name, values in rows.items()}
+    if job.reporter and len(job.times):
+        finished |= job.reporter.rows(job.times, finished, batch.counts[:count])
     return Done(finished, list(transmissions or ())[:count], failure, time.perf_counter() - started)
 
 
@@ -86,6 +91,7 @@ class Collector:
     ) -> None:
         self._job, self._runs, self._major_size, self._keep = job, runs, major_size, keep
         self._workers, self._seconds, self._advance = workers, seconds, advance
+        self._seconds += 5 * job.process.overhead
         self._bytes = job.bytes_per_run
         self._block = max(_BLOCK_BYTES // self._bytes, 1)
         self._batch = 1
@@ -146,7 +152,9 @@ class Collector:
                 chosen = chosen & is_known
                 tally.add(rows[name] if chosen.all() else rows[name][chosen])
         if self._keep:
-            names = [name for name in (*PER_RUN, "totals", "place_paths") if name in rows]
+            names = [
+                name for name in (*PER_RUN, "totals", "place_paths", "outputs") if name in rows
+            ]
             self.kept.append({name: rows[name].copy() for name in names})
 
 
@@ -161,6 +169,12 @@ def _empty_tallies(job: Job) -> dict[str, list[Tally]]:
         "duration": {"shape": (), "bins": 4 * _BINS, "is_whole": False},
         "peak_time": {"shape": (), "bins": 4 * _BINS, "is_whole": False},
     }
+    for name, axes in job.reporter.axes.items() if job.reporter else ():
+        shape = (times, *[len(job.reporter.labels[axis]) for axis in axes[1:]])  # type: ignore[union-attr]
+        own = min(
+            max(_BINS_IN_ALL // math.prod(shape), _FEWEST_BINS), _BINS if axes[2:] == () else 256
+        )
+        recipes[name] = {"shape": shape, "bins": own, "is_whole": job.reporter.is_whole}  # type: ignore[union-attr]
     for name, extra in job.process.extras().items():
         recipes[name] = {"shape": extra.shape(times), "spread": extra.spread}
     return {name: [Tally.empty(**recipe) for _ in range(2)] for name, recipe in recipes.items()}

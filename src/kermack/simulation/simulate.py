@@ -15,10 +15,12 @@ from kermack.errors import InputError, NotApplicable
 from kermack.model.model import Model
 from kermack.scenario import Scenario, as_scenario
 from kermack.simulation import ending
+from kermack.simulation.driven import process_of
 from kermack.simulation.ensemble import Ensemble
 from kermack.simulation.parallel import distribute, worker_count
 from kermack.simulation.progress import progress_bar
 from kermack.simulation.provenance import provenance
+from kermack.simulation.reporter import Reporter
 from kermack.simulation.runs import Collector, Job, run_batch
 from kermack.simulation.saved import EnsembleParts
 from kermack.system.process import (
@@ -40,12 +42,13 @@ _LOCAL_SECONDS, _REMOTE_SECONDS = 0.05, 0.25
 
 def simulate(
     subject: Scenario | Model,
-    until: float | None = None,
+    until: Any = None,
     *,
     runs: int = 100,
     seed: int | None = None,
     points: int = 101,
-    times: Sequence[float] | np.ndarray | None = None,
+    times: Sequence[Any] | np.ndarray | None = None,
+    every: Any = None,
     major: int | None = None,
     paths: bool = False,
     by_place: bool = False,
@@ -58,7 +61,8 @@ def simulate(
 ) -> Ensemble:
     """Simulate the Markov chain `runs` times, up to `until` or until infection dies out.
 
-    The state is summed up at `points` equally spaced times, or at `times`. A run is a major
+    The state is summed up at `points` equally spaced times, `every` so often, or at `times`.
+    A run is a major
     outbreak if it has at least `major` new infections; by default that is n^(2/3) for n people.
     `paths` keeps each run, and `by_place` follows each patch or group through time. On a network,
     `transmissions` keeps who infected whom, and `annealed` draws partners afresh at each contact.
@@ -69,13 +73,25 @@ def simulate(
     """
     scenario = as_scenario(subject)
     runs, seed = whole(runs, "runs", 1, MAX_RUNS), checked_seed(seed)
-    end, grid = _output_times(until, points, times, len(scenario.model.compartments))
+    until, times, width = (
+        scenario._time(until),
+        scenario._time(times),
+        len(scenario.model.compartments),
+    )
+    end, grid = _output_times(until, points, times, width)
+    if every is not None and (until is None or times is not None):
+        raise InputError("every needs an end time, and no list of times", "Give until.")
+    if every is not None:
+        grid = scenario._clock.grid(end, scenario._time(every), MAX_SUMMARY_VALUES // width)
     if leap is not None and not (isinstance(leap, numbers.Real) and 1e-4 <= float(leap) <= 0.2):
         raise InputError("leap must be a tolerance from 0.0001 to 0.2", "A usual one is 0.03.")
     request = Request(end, seed, bool(by_place), bool(transmissions), bool(annealed), leap or 0.0)
-    process = scenario.population._process(scenario._setting)
-    options = {"workers": workers, "executor": executor, "progress": progress}
-    return ensemble_of(scenario, process, request, grid, runs, major=major, paths=paths, **options)
+    process = process_of(scenario)
+    reporter = Reporter(scenario, process, request)
+    options = {"workers": workers, "executor": executor, "progress": progress, "reporter": reporter}
+    return ensemble_of(
+        scenario, process, reporter.request, grid, runs, major=major, paths=paths, **options
+    )
 
 
 def ensemble_of(
@@ -90,12 +106,14 @@ def ensemble_of(
     workers: Any = None,
     executor: Any = None,
     progress: Any = None,
+    reporter: Reporter | None = None,
 ) -> Ensemble:
     count, end, seed = worker_count(workers, executor), request.until, request.seed
     _prepare(process, request, scenario.population.kind)
-    people = int(hosts(scenario.model) @ process.totals)
+    people = int(hosts(process.model) @ process.totals)
     threshold = major_threshold(people, major)
-    job = Job(process, seed, grid, ending.event_budget(scenario, process, end, bool(request.leap)))
+    budget = ending.event_budget(scenario, process, end, bool(request.leap))
+    job = Job(process, seed, grid, budget, reporter)
     _check_size(job, runs if paths else 0)
 
     if executor is None or end == math.inf:
@@ -104,7 +122,7 @@ def ensemble_of(
         stop = stop_flag()
         horizon = interruptible(lambda: ending.horizon(scenario, job, runs, stop), stop)
         job = replace(job, times=grid * horizon)
-    cases = int(first_cases(scenario.model) @ process.totals)
+    cases = int(first_cases(process.model) @ process.totals)
     with progress_bar(runs, "Simulating", progress) as advance:
         found = Collector(
             job,
@@ -194,7 +212,7 @@ def _check_size(job: Job, kept: int) -> None:
 
 
 def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, int]) -> Ensemble:
-    model, process = scenario._setting.model, job.process
+    model, process = job.process.model, job.process
     until = process.request.until
     by_place = process.people_by_stratum() if process.strata is not None else None
     about = {
@@ -209,7 +227,7 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
         "has_final_size": bool(model.cohort.compartments and facts["people"]),
         "place_kind": process.stratum_kind,
         "people_by_place": None if by_place is None else (hosts(model) @ by_place).tolist(),
-        "notes": [*scenario._notes, *process.notes, *_notes(scenario, until)],
+        "notes": [*scenario._notes, *process.notes, *_notes(scenario, model, until)],
         "scenario": provenance(scenario),
     }
     labels: dict[str, Any] = {"time": job.times, "compartment": model.compartments}
@@ -217,6 +235,9 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
     for name, extra in process.extras().items():
         axes[name] = tuple(extra.axes)
         labels |= {axis: names for axis, names in extra.axes.items() if names is not None}
+    if job.reporter:
+        axes, labels = axes | job.reporter.axes, labels | job.reporter.labels
+        about |= job.reporter.about | {"dates": scenario._clock.dates(job.times)}
     transmissions = None
     if process.request.transmissions:
         tables = found.transmissions
@@ -231,8 +252,8 @@ def _joined(tables: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
 
 
-def _notes(scenario: Scenario, until: float) -> list[str]:
-    model, notes = scenario._setting.model, []
+def _notes(scenario: Scenario, model: Model, until: float) -> list[str]:
+    notes = list(scenario._timeline.notes) if scenario._timeline else []
     infected = set(model.roles.infected)
     others = [
         flow
@@ -245,7 +266,7 @@ def _notes(scenario: Scenario, until: float) -> list[str]:
             f"Each run is held as it was when infection died out, although {others[0].arrow} "
             "would go on. Give an end time to follow it further."
         )
-    if any(name in model.compartments for e in model.events for name, _ in e.assignments):
+    if any(name in model.compartments for e in scenario.model.events for name, _ in e.assignments):
         notes.append(
             "Where an event gives a fraction of a person, it is rounded up or down at random."
         )

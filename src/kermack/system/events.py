@@ -11,6 +11,7 @@ import numpy as np
 from kermack.errors import ComputationError, listing
 from kermack.model.codegen import evaluate
 from kermack.model.flows import Event
+from kermack.model.model import Model
 from kermack.model.parameters import Values, names_in
 from kermack.system.dynamics import Dynamics
 
@@ -34,15 +35,24 @@ def timing_names(event: Event) -> set[str]:
     return names_in(event.trigger) | names_in(event.delay) | names_in(event.priority)
 
 
+def is_set_off_by_people(model: Model) -> bool:
+    """Whether the time of some event depends on the compartments."""
+    random = set(model.compartments)
+    assignments = [pair for event in model.events for pair in event.assignments]
+    while more := {name for name, value in assignments if names_in(value) & random} - random:
+        random |= more
+    return any(timing_names(event) & random for event in model.events)
+
+
 class Queue:
     """The events' progress in one run."""
 
-    def __init__(self, events: Sequence[Event], assign: Any = None) -> None:
+    def __init__(self, events: Sequence[Event], assign: Any = None, random: Any = None) -> None:
         self._events, self._assign = events, assign or _assigned
         self._was_true = [not event.fires_at_start for event in self._events]
         self._pending: list[_Pending] = []
         self._fired = 0  # at the present time
-        self._random = np.random.default_rng(0)  # so that a solution can be repeated
+        self._random = random or np.random.default_rng(0)  # so that a solution can be repeated
         self._origin: Dynamics | None = None
         self._noted: set[int] = set()
         self._timing = [timing_names(event) for event in self._events]

@@ -43,7 +43,8 @@ def flow_fault(model: Model, index: int, status: int, when: str) -> InputError:
             + wrong.get(status, "has a rate that is undefined or too large to simulate"),
             "Check the population's rates, and that no compartment grows without bound.",
         )
-    flow = model.flows[index]
+    written = getattr(model, "undriven", model).flows  # without what series add
+    flow = (written if index < len(written) else model.flows)[index]
     if status == BELOW_ZERO:
         source = flow.source or "its source"
         return InputError(

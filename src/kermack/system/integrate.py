@@ -34,7 +34,7 @@ class Step(NamedTuple, Generic[AnySystem]):
 
 
 class Run(Generic[AnySystem]):
-    """A trajectory in the making. After the system's own entries, `y` counts the `moves` by stratum.
+    """A trajectory in the making. After the system's state, `y` counts the `moves` by stratum.
 
     With `frozen_at`, rates stay as they are at that time, and nothing is switched or fired.
     """
@@ -77,7 +77,11 @@ class Run(Generic[AnySystem]):
         if self.steering and is_due:
             self.steering.settle(t, y)
             system = self.steering.system
-            system = system.with_values(Values(system.values | self._assigned)) if self._assigned else system
+            system = (
+                system.with_values(Values(system.values | self._assigned))
+                if self._assigned
+                else system
+            )
         if self._queue and (after := self._queue.fire(system, t, y[: system.size])):
             self._assigned |= {n: v for n, v in after[0].values.items() if v != system.values[n]}
             (system, y[: system.size]), is_due = after, True
@@ -85,16 +89,20 @@ class Run(Generic[AnySystem]):
         return is_due
 
     def steps(self, end: float, checkpoints: Iterable[float] = ()) -> Iterator[Step[AnySystem]]:
-        """Switches are looked for from one of the `checkpoints` to the next, so `end` can be far."""
+        """Switches are sought from one of the `checkpoints` to the next, so `end` may be far."""
         solver, steering, shown = self._solver, self.steering, self._shown
 
         def jump() -> Step[AnySystem]:
             y = self._y[:shown].copy()
-            return made(self.t, self.t, y, lambda times: np.broadcast_to(y, (*np.shape(times), shown)))
+            return made(
+                self.t, self.t, y, lambda times: np.broadcast_to(y, (*np.shape(times), shown))
+            )
 
         def made(start: float, stop: float, y: np.ndarray, at: Any) -> Step[AnySystem]:
             own = at if len(y) == shown else lambda times: at(times)[..., :shown]
-            on, is_waiting = (steering.on, steering.is_waiting) if steering else (frozenset(), False)
+            on, is_waiting = (
+                (steering.on, steering.is_waiting) if steering else (frozenset(), False)
+            )
             return Step(start, stop, y[:shown], own, self.system, on, is_waiting)
 
         if self._settle():
@@ -124,10 +132,15 @@ class Run(Generic[AnySystem]):
         is_stepped = self._queue or (self.steering and self.system.timeline.triggered)
         for step in self.steps(float(times[-1])) if is_stepped else self._stretches(times):
             side: Any = "right" if step.end > step.start else "left"
-            first, last = times.searchsorted(step.start, side), times.searchsorted(step.end, "right")
+            first, last = (
+                times.searchsorted(step.start, side),
+                times.searchsorted(step.end, "right"),
+            )
             if last > first:
                 states[first:last] = step.at(times[first:last])[:, : self._shown]
-                systems[first:last], now[first:last] = ([each] * (last - first) for each in step[4:6])
+                systems[first:last], now[first:last] = (
+                    [each] * (last - first) for each in step[4:6]
+                )
                 before[first:last] = now[first:last] if side == "right" else before[first:last]
         return states, systems, now, before
 
@@ -159,7 +172,7 @@ def integrate(
 ) -> Iterator[Step[AnySystem]]:
     """The steps of a `Run` from `start` to `end`. A jump is a step of no length.
 
-    With `count_infections`, `state` carries the cumulative incidence after the system's own entries.
+    With `count_infections`, `state` carries the cumulative incidence after the system's own.
     """
     run = Run(system, state, start, [None] * count_infections, rtol=rtol, frozen_at=frozen_at)
     return run.steps(end, () if checkpoints is None else checkpoints)

@@ -16,7 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from kermack.errors import InputError, NotApplicable, SourceLocation
+from kermack.model.functions import TIME
 from kermack.model.model import Model
+from kermack.model.outputs import flows_of
 from kermack.system.faults import FINISHED, MOST_PEOPLE, OVERFLOW, UNFINISHED, fault
 
 Numbers = Mapping[str, Any]  # floats and arrays by name; `p` lists them in this order
@@ -26,12 +28,17 @@ NO_BUDGET = 2**62
 class Batch(NamedTuple):
     """Consecutive runs: what is asked, and the zeroed arrays for the answers. Kernels take it.
 
-    A run goes from `start` to `until` or, if that is infinite, until nobody is infected. Output
+    A run goes from its `now` to its `end` or, if that is infinite, until nobody is infected. Output
     times after its end get its final state. "Infected" is the sum over `model.roles.infected`.
+
+    A *gauge* is linear in how often each flow happens. A run also ends with the event that takes
+    one of them to a bound, which is how a trigger stops it at the exact time.
     """
 
     seed: np.uint64
     first: int  # row r is run `first + r`
+    streams: np.ndarray  # of random numbers, by row
+    now: np.ndarray  # by row; from `start` on
     times: np.ndarray  # ascending, none above `until`; may be empty
     start: float
     until: float
@@ -39,7 +46,11 @@ class Batch(NamedTuple):
     stop: np.ndarray  # a `stop_flag`
     resumes: bool  # whether runs begin from `states`; else each draws an initial state
     states: np.ndarray  # gets the final states. It has no rows if they are not wanted
-    flows: np.ndarray  # runs by the model's flows; no rows either, then
+    counter_of: np.ndarray  # by flow, or -1. Counter 0 has the infections
+    counts: np.ndarray  # runs by intervals (up to each time, then the rest) by counters by strata
+    gauge_steps: np.ndarray  # flows by gauges
+    gauges: np.ndarray  # runs by gauges by the distances to the lower and the upper bound
+    rationed: np.ndarray  # by flow: the compartment by whose total its rate is divided, or -1
     paths: np.ndarray  # runs by times by compartments
     final: np.ndarray  # runs by compartments
     events: np.ndarray  # real changes of state
@@ -47,7 +58,7 @@ class Batch(NamedTuple):
     peak: np.ndarray  # the most infected at one time
     peak_time: np.ndarray  # when that was first reached
     duration: np.ndarray  # when the infected last fell to zero; NaN if some are left
-    end: np.ndarray  # when the run ended or failed
+    end: np.ndarray  # at most `until`. It gets the time at which the run ended or failed
     status: np.ndarray
     culprit: np.ndarray
 
@@ -70,6 +81,8 @@ class Request:
     transmissions: bool = False  # whether who infected whom is wanted
     annealed: bool = False  # whether partners are drawn afresh at each contact
     leap: float = 0.0  # the tolerance of tau-leaping; 0 for exact runs
+    counted: tuple[int, ...] = ()  # the flows that get a counter. Only runs that resume count them
+    counts_by_place: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,6 +95,7 @@ class Extra:
     axes: Mapping[str, Sequence[Any] | None]
     dtype: type = np.int64
     spread: bool = True  # whether to keep more than the mean
+    joined: Any = None  # what makes one value of two stretches'; by default the later one holds
 
     def shape(self, times: int) -> tuple[int, ...]:
         return tuple(times if labels is None else len(labels) for labels in self.axes.values())
@@ -143,6 +157,7 @@ class Process(ABC):
     can_leap = False
     can_trace = False
     can_anneal = False
+    overhead = 0.0  # about the seconds that a batch takes, however few its runs
 
     _fixed: tuple[str, ...] = ()  # the numbers that stand for structure
     _latest: tuple[Any, Any] = (None, None)  # what `advance` last built tables for, and these
@@ -160,7 +175,7 @@ class Process(ABC):
 
     @abstractmethod
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> Any:
-        """As `run`. There are no `extras` where the batch has `states`."""
+        """As `run`. Where the batch has `states`, there may be no `extras`."""
 
     def _can_be(self, states: np.ndarray) -> bool:
         """Whether these rows, of the right type and not negative, are states of this process."""
@@ -185,7 +200,7 @@ class Process(ABC):
             return {}
         place = {"place": self.strata}
         table = {"compartment": self.model.compartments, **place}
-        extras = {"place_infections": Extra(place), "place_final": Extra(table)}
+        extras = {"place_infections": Extra(place, joined=np.add), "place_final": Extra(table)}
         if self.request.by_place:
             extras["place_paths"] = Extra({"time": None, **table})
         return extras
@@ -238,19 +253,19 @@ class Process(ABC):
                 f"a run cannot be resumed with the event '{event.name}', which may be pending",
                 "Write it as a rate that depends on t, or change p between stretches.",
             )
-        times = span[:2] if self.model.depends_on_time else (0.0, math.inf)
+        times = span[:2] if reads_clock(self.model) else (0.0, math.inf)
         key, (known, tables) = (p.tobytes(), times), self._latest
         if key != known:
             tables = self._tables(self._unpacked(p), Span(times[0], times[1], True))
             self._latest = key, tables
         seed = rng.integers(2**64, dtype=np.uint64)
-        flows = np.zeros((len(states), len(self.model.flows)), dtype=np.int64)
-        batch = _batch(self, seed, range(len(states)), np.empty(0), span)
-        batch = batch._replace(states=states, flows=flows)
+        every = Request(span.until, counted=tuple(range(len(self.model.flows))))
+        batch = blank_batch(self, seed, range(len(states)), np.empty(0), span, every)
+        batch = batch._replace(states=states)
         interruptible(lambda: self._run(tables, batch, {}), batch.stop)
         if failure := outcome(batch)[1]:
             raise fault(self.model, *failure, batch.budget)
-        return Advanced(states, batch.final, flows)
+        return Advanced(states, batch.final, batch.counts[:, 0, 1:, 0])
 
     def _unpacked(self, p: np.ndarray) -> Numbers:
         numbers, first = {}, 0
@@ -270,6 +285,10 @@ class Process(ABC):
     def restarted(self, entries: np.ndarray) -> Process:
         """The process that starts from these entries of its `chain`."""
         raise NotApplicable("the states of this population cannot be listed")
+
+
+def reads_clock(model: Model) -> bool:
+    return any(flow.rate.has(TIME) for flow in model.flows)
 
 
 def stop_flag() -> np.ndarray:
@@ -360,11 +379,7 @@ def first_cases(model: Model) -> np.ndarray:
 def infection_weights(model: Model) -> np.ndarray:
     """The people that each flow infects: in the model's cohort if it has one, else anywhere."""
     weights = np.zeros(len(model.flows), dtype=np.int64)
-    counted = model.cohort.infections or {
-        index: dict(model.flows[index].changes)[model.flows[index].target or ""]
-        for index in model.roles.infections
-    }
-    for index, people in counted.items():
+    for index, people in flows_of(model, None).items():
         weights[index] = people
     return weights
 
@@ -373,16 +388,24 @@ def new_batch(
     process: Process, seed: int, runs: range, times: np.ndarray, **limits: Any
 ) -> tuple[Batch, dict[str, np.ndarray]]:
     """The arguments for `run` of a prepared process. The `limits` are `budget` and `stop`."""
-    batch = _batch(process, seed, runs, times, Span(0.0, float(process.request.until), False))
+    span = Span(0.0, float(process.request.until), False)
+    batch = blank_batch(process, seed, runs, times, span, process.request)
     return batch._replace(**limits), {
         name: np.zeros((len(runs), *extra.shape(len(times))), dtype=extra.dtype)
         for name, extra in process.extras().items()
     }
 
 
-def _batch(process: Process, seed: Any, runs: range, times: np.ndarray, span: Span) -> Batch:
-    count, width = len(runs), len(process.totals)
-    zeros: dict[str, Any] = {name: np.zeros(count) for name in ("peak_time", "duration", "end")}
+def blank_batch(
+    process: Process, seed: Any, runs: range, times: np.ndarray, span: Span, request: Request
+) -> Batch:
+    count, width, model = len(runs), len(process.totals), process.model
+    counter_of, rationed = np.full((2, len(model.flows)), -1, dtype=np.int64)
+    counter_of[list(request.counted)] = np.arange(len(request.counted)) + 1
+    for flow in getattr(model, "rationed", ()):
+        rationed[flow] = model.compartments.index(model.flows[flow].source or "")
+    strata = len(process.strata) if process.strata and request.counts_by_place else 1
+    zeros: dict[str, Any] = {name: np.zeros(count) for name in ("peak_time", "duration")}
     for name in ("events", "infections", "peak", "status", "culprit"):
         zeros[name] = np.zeros(count, dtype=np.int64)
     return Batch(
@@ -392,7 +415,14 @@ def _batch(process: Process, seed: Any, runs: range, times: np.ndarray, span: Sp
         budget=NO_BUDGET,
         stop=stop_flag(),
         states=process._no_states,
-        flows=np.zeros((0, 0), dtype=np.int64),
+        streams=np.arange(runs.start, runs.stop, dtype=np.int64),
+        now=np.full(count, span.start),
+        end=np.full(count, span.until),
+        counter_of=counter_of,
+        counts=np.zeros((count, len(times) + 1, len(request.counted) + 1, strata), dtype=np.int64),
+        gauge_steps=np.zeros((len(model.flows), 0)),
+        gauges=np.zeros((count, 0, 2)),
+        rationed=rationed,
         paths=np.zeros((count, len(times), width), dtype=np.int64),
         final=np.zeros((count, width), dtype=np.int64),
         **span._asdict(),

@@ -76,7 +76,9 @@ class Steering:
                 break
         self.watched = self._board.watched(0, t)
         self._levels = levels_of(self.watched)
-        self.until = min(self._piece.end, timeline.next_knot(t), self._board.off_at.min(initial=math.inf))
+        self.until = min(
+            self._piece.end, timeline.next_knot(t), self._board.off_at.min(initial=math.inf)
+        )
         for k in self.on - self._idle:
             if timeline.measures[k].is_rationed:
                 self._ration(k, t, y)
@@ -89,7 +91,9 @@ class Steering:
 
     def _note(self, t: float) -> None:
         on = self._board.in_force(0, t)
-        for k, (measure, periods) in enumerate(zip(self._timeline.measures, self.periods, strict=True)):
+        for k, (measure, periods) in enumerate(
+            zip(self._timeline.measures, self.periods, strict=True)
+        ):
             is_on = k in on and (bool(measure.changes) or k not in self._idle)
             if is_on != (bool(periods) and periods[-1][1] is None):
                 if is_on:
@@ -147,7 +151,7 @@ class Steering:
             hazard = np.minimum(-np.log1p(-amount), ALL_BUT_NONE) if source else amount
         values, haste = timeline.values_at(t, frozenset()), 1e6  # beside which the rest is rounding
         shut, wide = (
-            timeline.system(Piece(t, timeline.with_gates(values, gates), {}))
+            timeline.system(Piece(t, t, timeline.with_gates(values, gates), {}))
             for gates in ({}, {k: haste * hazard * timeline.gate(k)})
         )
         rows = system.program.change_with(counter(system, self.moves) if self.moves else None)
@@ -177,7 +181,9 @@ class Steering:
             if count.kind != "interval" and count.move in self.moves:
                 if count.kind not in tables:
                     rows = system.program.rows(*counter(system, self.moves))
-                    tables[count.kind] = system.program.at(system.p).many(rows, times, x).reshape(shape)
+                    tables[count.kind] = (
+                        system.program.at(system.p).many(rows, times, x).reshape(shape)
+                    )
                 people[symbol.name] = tables[count.kind][:, self.moves.index(count.move)]
         values = self._piece.values
         if timeline.drifting:

@@ -40,10 +40,14 @@ def marked(axes: Axes, chosen: Any, place: SourceLocation | None) -> np.ndarray:
             if homes:
                 own = marks.setdefault(homes[0], np.zeros(len(axes[homes[0]])))
                 own[list(axes[homes[0]]).index(label)] = 1.0
-            elif len(parts) == len(axes) and all(map(list.__contains__, map(list, axes.values()), parts)):
+            elif len(parts) == len(axes) and all(
+                map(list.__contains__, map(list, axes.values()), parts)
+            ):
                 whole[tuple(map(list.index, map(list, axes.values()), parts))] = 1.0
             else:
-                known = [each for name in ([axis] if axis else names) for each in axes[name][:20_000]]
+                known = [
+                    each for name in ([axis] if axis else names) for each in axes[name][:20_000]
+                ]
                 raise unknown(axis or " or ".join(names), label, known, place)
     crossed = np.full(shape, float(bool(marks)))
     for axis, own in marks.items():
@@ -52,8 +56,6 @@ def marked(axes: Axes, chosen: Any, place: SourceLocation | None) -> np.ndarray:
 
 
 def chosen_strata(measure: Measure, system: Dynamics) -> Any:
-    if "where" not in measure.keys:
-        return 1.0
     if not (axes := axes_of(system)):
         raise measure.error(
             "where is given, and this population has no strata",

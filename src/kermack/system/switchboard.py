@@ -20,7 +20,7 @@ class Switchboard:
 
     def __init__(self, timeline: Timeline, runs: int) -> None:
         self._timeline, shape = timeline, (runs, len(timeline.triggered))
-        self.on, self._is_spent = np.zeros((2, *shape), dtype=bool)
+        self.on, self.is_spent = np.zeros((2, *shape), dtype=bool)
         self.off_at = np.full(shape, np.inf)
 
     def update(self, rows: np.ndarray, t: np.ndarray, clock: float, holds: Holds) -> np.ndarray:
@@ -32,8 +32,12 @@ class Switchboard:
         for column, k in enumerate(timeline.triggered):
             measure, table = timeline.measures[k], timeline.timetables[k]
             is_open, on = table.is_open(clock), self.on[rows, column]
-            is_set = np.broadcast_to(is_open and (measure.when is None or holds(measure.when)), len(t))
-            is_released = np.broadcast_to(measure.release is not None and holds(measure.release), len(t))
+            is_set = np.broadcast_to(
+                is_open and (measure.when is None or holds(measure.when)), len(t)
+            )
+            is_released = np.broadcast_to(
+                measure.release is not None and holds(measure.release), len(t)
+            )
             if (is_set & is_released).any() and measure.is_at_odds:
                 raise measure.error(
                     f"when and until both hold at t = {t[is_set & is_released][0]:g}, so it would "
@@ -43,8 +47,8 @@ class Switchboard:
                 )
             stays = on & is_open & ~is_released & (t < self.off_at[rows, column])
             if measure.when is None:  # it starts by the clock, and so only once
-                self._is_spent[rows, column] |= is_open & ~stays & (on | is_released)
-            came[:, column] = is_set & ~stays & ~is_released & ~self._is_spent[rows, column]
+                self.is_spent[rows, column] |= is_open & ~stays & (on | is_released)
+            came[:, column] = is_set & ~stays & ~is_released & ~self.is_spent[rows, column]
             self.on[rows, column] = stays | came[:, column]
             later = t + (np.inf if table.duration is None else table.duration)
             ends = np.where(stays, self.off_at[rows, column], np.inf)
@@ -60,9 +64,13 @@ class Switchboard:
         timeline = self._timeline
         return [
             condition
-            for k, on, is_spent in zip(timeline.triggered, self.on[row], self._is_spent[row], strict=True)
+            for k, on, is_spent in zip(
+                timeline.triggered, self.on[row], self.is_spent[row], strict=True
+            )
             if timeline.timetables[k].is_open(t) and not is_spent
-            for condition in ([timeline.measures[k].release] if on else timeline.measures[k].conditions)
+            for condition in (
+                [timeline.measures[k].release] if on else timeline.measures[k].conditions
+            )
             if condition is not None
         ]
 

@@ -34,6 +34,7 @@ class Builder(Protocol):
     """`values` may be those of a later time; the initial values stay those of the start."""
 
     spread: Spread
+    varying: set[str]
 
     def system(self, model: Model, values: Values) -> Any: ...
 
@@ -43,8 +44,9 @@ class Builder(Protocol):
 
 
 class Piece(NamedTuple):
-    """The values up to `end`. Drifting ones are those at its middle, and have `slopes`."""
+    """The values between two times. Drifting ones are those at the middle, and have `slopes`."""
 
+    start: float
     end: float
     values: Values
     slopes: Mapping[str, Any]
@@ -72,7 +74,7 @@ class Timeline:
         self._following = parameters.affected_by(set(series))
         numbers = {name for measure in measures for name in measure.numbers}
         self._changed = parameters.affected_by({n for m in measures for n in m.changes}) - numbers
-        self.varying = self._following | self._changed
+        self.varying = builder.varying = self._following | self._changed
         self._check()
         ones = dict.fromkeys(self.varying, 1.0)
         self._idle = idle_flows(model, Values(values | ones))
@@ -86,14 +88,19 @@ class Timeline:
 
     def _check(self) -> None:
         for name in self.curves:
-            if needed := [n for n in self.varying - {name} if name in self.parameters.affected_by({n})]:
+            if needed := [
+                n for n in self.varying - {name} if name in self.parameters.affected_by({n})
+            ]:
                 raise InputError(
                     f"the series '{name}' is written with {needed[0]}, which changes in time too",
                     f"Give the series plain values, and multiply it by {needed[0]} elsewhere.",
                     self.parameters.locations.get(name),
                 )
         for measure in self.measures:
-            times = [*measure.instants, *map(measure.number, ("from", "until", "duration", "every"))]
+            times = [
+                *measure.instants,
+                *map(measure.number, ("from", "until", "duration", "every")),
+            ]
             for name in self._following.intersection(times):
                 raise measure.error(f"{name} follows a series", "Give one time.")
             if measure.amount:
@@ -118,7 +125,9 @@ class Timeline:
     @cached_property
     def masks(self) -> list[Any]:
         """For each measure, 1 in the strata where it acts."""
-        return [chosen_strata(measure, self.baseline) for measure in self.measures]
+        return [
+            chosen_strata(m, self.baseline) if "where" in m.keys else 1.0 for m in self.measures
+        ]
 
     @cached_property
     def _start(self) -> Values:
@@ -129,9 +138,9 @@ class Timeline:
             for name, (_, number) in measure.changes.items()
             if np.ndim(mask) or np.ndim(self.values[number])
         }
-        ones = np.ones(self.baseline.channels.strata)
         if not wide:
             return self.values
+        ones = np.ones(self.baseline.channels.strata)
         return self._recomputed(self.values, wide, lambda n, v: v * ones if n in wide else v)
 
     def _recomputed(self, values: Values, names: set[str], adjusted: Any) -> Values:
@@ -184,6 +193,10 @@ class Timeline:
             return _shaped(value, self._start[name])
 
         return self._recomputed(values, {name for _, name, _ in changes}, adjusted)
+
+    @cached_property
+    def reaches_outputs(self) -> bool:
+        return any(names_in(output) & self.varying for output in self.outputs.named.values())
 
     def values_along(
         self, times: np.ndarray, on: Sequence[On], expressions: Sequence[Expr]
@@ -261,18 +274,33 @@ class Timeline:
     @cached_property
     def model(self) -> DrivenModel:
         moves = [
-            Move(m.move, m.gate, None if m.is_instant else m.number(m.amount or ""), m.is_rationed, m.place("move"))
+            Move(
+                m.move,
+                m.gate,
+                None if m.is_instant else m.number(m.amount or ""),
+                m.is_rationed,
+                m.place("move"),
+            )
             for m in self.measures
             if m.move
         ]
         used = {name for flow in self._written.flows for name in names_in(flow.rate)}
         self._curved = sorted(self.drifting & (used | {move.amount for move in moves}))
         is_plain = set(self._curved) <= self.curves.keys() and not self.numbers_drift
-        is_plain &= not any(by in self.drifting for m in self.measures for _, by in m.changes.values())
+        is_plain &= not any(
+            by in self.drifting for m in self.measures for _, by in m.changes.values()
+        )
         self._degree = (1 if is_plain else 3) if self._curved or self.numbers_drift else 0
         if not (moves or self._degree):
             return driven(self._written, self._idle)
-        return driven(self._written, self._idle, tuple(moves), tuple(self._curved), self._degree, self.numbers_drift)
+        return driven(
+            self._written,
+            self._idle,
+            tuple(moves),
+            tuple(self._curved),
+            self._degree,
+            self.numbers_drift,
+        )
 
     @cached_property
     def people(self) -> np.ndarray:
@@ -292,8 +320,11 @@ class Timeline:
 
     def with_gates(self, values: Values, gates: Mapping[int, Any]) -> Values:
         """With the hidden parameters of the `model`. Other gates are shut, and nothing drifts."""
-        hidden = {m.gate: gates.get(k, 0 * self.gate(k)) for k, m in enumerate(self.measures) if m.move}
-        hidden |= {FEWEST: _FEWEST * float(self.people.sum() or 1.0), ORIGIN.name: 0.0}
+        hidden = {
+            m.gate: gates.get(k, 0 * self.gate(k)) for k, m in enumerate(self.measures) if m.move
+        }
+        hidden |= {FEWEST: _FEWEST * float(self.people.sum() or 1.0)} if hidden else {}
+        hidden[ORIGIN.name] = 0.0
         for name in self._curved if self.model else ():
             hidden |= {slope_name(name, k + 1): 0 * values[name] for k in range(self._degree)}
         return Values(values | hidden)
@@ -304,7 +335,9 @@ class Timeline:
         With `in_steps`, the population's own numbers change by at most that share in a piece.
         """
         measures = self.measures
-        gates = {k: self.gate(k) for k in on - idle if measures[k].move and not measures[k].is_instant}
+        gates = {
+            k: self.gate(k) for k in on - idle if measures[k].move and not measures[k].is_instant
+        }
         low, high = -math.inf, math.inf
         for curve in self.curves.values():
             k = curve.piece(t)
@@ -325,7 +358,7 @@ class Timeline:
     ) -> Piece:
         """It ends at `low` if a polynomial does not follow the values all the way."""
         if not (self.model and self._degree and high - low < math.inf):
-            return Piece(high, self.with_gates(self.values_at(t, on), gates), {})
+            return Piece(low, high, self.with_gates(self.values_at(t, on), gates), {})
         middle, half, nodes = (low + high) / 2, (high - low) / 2, _NODES[self._degree]
         times = np.clip(middle + half * nodes, low, math.nextafter(high, low))
         samples = [self.values_at(time, on) for time in times.tolist()]
@@ -337,14 +370,16 @@ class Timeline:
             found, size = inverse @ table[:-1], np.abs(table).max()
             is_poor = np.abs(found[0] - table[-1]).max() > _POLYNOMIAL * size
             if not name and in_steps:
-                is_poor = np.ptp(table, axis=0).max() > in_steps * max(size, self._own(self.baseline).max())
+                is_poor = np.ptp(table, axis=0).max() > in_steps * max(
+                    size, self._own(self.baseline).max()
+                )
             if is_poor and half > 1e-9 * max(abs(middle), 1.0):
-                return Piece(low, Values(), {})
+                return Piece(low, low, Values(), {})
             fits[name] = [found[k] / half**k for k in range(1, len(found))]
         own = fits.pop("", None)
         slopes = {slope_name(n, k): c for n, each in fits.items() for k, c in enumerate(each, 1)}
         values = self.with_gates(samples[-1], gates)
-        return Piece(high, values, slopes | {ORIGIN.name: middle}, own and np.concatenate(own))
+        return Piece(low, high, values, slopes | {ORIGIN.name: middle}, own and np.concatenate(own))
 
     def system(self, piece: Piece) -> Any:
         system = self._built(self.model, piece.values)
@@ -362,7 +397,7 @@ class Timeline:
     def first(self) -> Any:
         """The system from which `integrate` starts. It has the values of the baseline."""
         self._refuse_clashes()
-        return self.system(Piece(0.0, self.with_gates(self._start, {}), {}))
+        return self.system(Piece(0.0, 0.0, self.with_gates(self._start, {}), {}))
 
     @property
     def has_other_states(self) -> bool:

@@ -25,6 +25,7 @@ class Timetable:
             return value
 
         start, end, self.duration, self.every = (number(measure.number(key)) for key in TIMES)
+        end = end if measure.release is None else None  # that is the condition's number
         self.instants = sorted(map(number, measure.instants))
         self.start = min(self.instants, default=0.0) if start is None else start
         self.end = self.last = math.inf if end is None else end

@@ -19,8 +19,9 @@ def _table(what: str) -> typer.models.OptionInfo:
 def command(
     file: common.File,
     until: Annotated[
-        float | None, typer.Option(metavar="T", help="The end time. Else: when infection dies out.")
+        str | None, typer.Option(metavar="T", help="The end time. Else: when infection dies out.")
     ] = None,
+    every: common.Every = None,
     runs: Annotated[int, typer.Option(metavar="R", help="The number of runs.")] = 100,
     seed: Seed = None,
     points: Annotated[int, typer.Option(metavar="N", help="The number of output times.")] = 101,
@@ -40,6 +41,7 @@ def command(
     workers: Workers = None,
     scheduler: Scheduler = None,
     settings: common.Settings = None,
+    without: common.Without = None,
     as_json: common.AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Save as NetCDF (.nc), CSV or JSON.")
@@ -55,7 +57,7 @@ def command(
     common.check_panels(panels, plot)
     for table in (paths, risk, transmissions):
         common.check_destination(table, ".csv")
-    scenario = common.load(file, settings)
+    scenario = common.load(file, settings, without)
     if risk and scenario.population.kind != "network":
         raise NotApplicable("each node's risk is known only on a network", "Leave --risk out.")
     from kermack.simulation import exports
@@ -68,6 +70,7 @@ def command(
             runs=runs,
             seed=seed,
             points=points,
+            every=every,
             major=major,
             paths=paths is not None,
             by_place=by_place,

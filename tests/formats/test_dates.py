@@ -1,0 +1,77 @@
+import datetime
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kermack as km
+from kermack.errors import InputError, SourceLocation
+from kermack.formats.dates import read_dates
+
+SPELLINGS = [
+    *[
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d.%m.%Y",
+        "%d/%m/%y",
+        "%m/%d/%Y",
+        "%m-%d-%y",
+        "X%m.%d.%y",
+    ],
+    *["%d %B %Y", "%b %d, %Y", "%d-%b-%y", "%A, %B %d, %Y", "%Y-%m-%dT00:00:00Z", "%d%b%Y"],
+    "%m/%d/%Y 12:00:00 AM",
+]
+
+
+def where(row):
+    return SourceLocation("file", row + 1)
+
+
+@given(st.dates(datetime.date(1970, 1, 1), datetime.date(2050, 1, 1)), st.sampled_from(SPELLINGS))
+def test_any_spelling_of_a_month_of_days_reads_alike(first, spelling):
+    days = [first + datetime.timedelta(k) for k in range(31)]
+    assert [d.date() for d in read_dates([f"{d:{spelling}}" for d in days], None, where)] == days
+
+
+def test_weeks_and_other_languages():
+    found = read_dates(
+        ["2020-W10", "8. März 2020", "8 de marzo de 2020", "8th Mar 2020"], None, where
+    )
+    assert set(found) == {datetime.datetime(2020, 3, 8)}
+
+
+def test_day_and_month_are_never_guessed():
+    cells = ["01/03/2020", "02/03/2020"]
+    with pytest.raises(InputError, match=r'1 March or 3 January[\s\S]*dates = "day-first"'):
+        read_dates(cells, None, where)
+    assert read_dates(cells, "month-first", where)[1] == datetime.datetime(2020, 2, 3)
+    with pytest.raises(InputError, match="line 2"):
+        read_dates(["13/03/2020", "03/14/2020"], None, where)
+
+
+def series(tmp_path, rows, **options):
+    (path := tmp_path / "beta.csv").write_text("date,beta\n" + rows)
+    model = km.Model("A -> : k*A", {"k": {"series": path, **options}})
+    return km.Scenario(model, initial={"A": 1}, time={"unit": "day", "start": "2020-03-01"})
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["2020-03-02,1\n2020-03-03,2\n2020-03-05,0", "43892,1\n43893,2\n43895,0", "4,0\n2,2\n1,1"],
+)
+def test_a_series_keeps_its_first_and_last_values(tmp_path, rows):
+    assert km.solve(series(tmp_path, rows), 9)["A"][-1] == pytest.approx(2.718281828459045**-6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("2020-03-02,1\n2020-03-05,2\n2020-03-03,0", r"line 4[\s\S]*Sort"),
+        ("2020-03-02,1\n2020-03-02,2", "line 3: 2020-03-02 is repeated"),
+        ("2020-03-02,1\n2020-02-30,2\n2020-03-09,2", "line 3: '2020-02-30' is not a date"),
+    ],
+)
+def test_a_series_out_of_order_names_its_row(tmp_path, rows, words):
+    with pytest.raises(InputError, match=words):
+        series(tmp_path, rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation, nearest, unknown
 from kermack.model import functions as fn
-from kermack.model.grammar import canonical, parse
+from kermack.model.grammar import canonical, parse, spelled_out, undotted
 
 
 def exponential(exponent: Expr) -> Expr:
@@ -45,7 +44,7 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     "max": (None, lambda *values: balanced(fn.maximum, values)),
 }
 _BOUNDED: dict[type, Callable[..., Expr]] = {sympy.Pow: fn.power, sympy.exp: exponential}
-_CONSTANTS = {"t": fn.TIME, "pi": sympy.pi, "π": sympy.pi}
+CONSTANTS = {"t": fn.TIME, "pi": sympy.pi, "π": sympy.pi}
 _SIGNS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _MAX_SIZE = 50_000
 _MAX_LEVELS = 100
@@ -65,7 +64,7 @@ def balanced(combine: Callable[[Expr, Expr], Expr], values: Any) -> Expr:
 def read_expression(text: str, names: Collection[str], place: SourceLocation | None = None) -> Expr:
     """The expression in `text`, which may use `names`. `place` is the line that holds it."""
     place = place or SourceLocation()
-    place = SourceLocation(place.file, place.line, text)
+    place = SourceLocation(place.file, place.line, undotted(text, names))
     return build(parse(place, "expression"), names, place)
 
 
@@ -166,8 +165,8 @@ class _Builder:
         name = canonical(token)
         if name in self.names:
             return sympy.Symbol(name)
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]
+        if name in CONSTANTS:
+            return CONSTANTS[name]
         raise InputError(f"unknown name '{name}'", _name_remedy(name, self.names), self._at(token))
 
     def _call(self, token: Token, *arguments: Any) -> Expr:
@@ -183,8 +182,8 @@ class _Builder:
                 self._at(token),
             )
         if name not in _FUNCTIONS:
-            if name in self.names or _as_product(name, self.names):
-                product = _as_product(name, self.names) or name
+            if name in self.names or as_product(name, self.names):
+                product = as_product(name, self.names) or name
                 remedy = f"Write each product with '*': {product}*(...)"
                 raise InputError(f"'{name}' is not a function", remedy, self._at(token))
             raise unknown("function", name, _FUNCTIONS, self._at(token))
@@ -255,26 +254,17 @@ def _is_finite(number: Expr) -> bool:
 
 
 def _name_remedy(name: str, names: Collection[str]) -> str:
-    if product := _as_product(name, names):
+    if product := as_product(name, names):
         return f"If it is a product, write {product}. Otherwise add it under [parameters]."
     if name == "e":
         return "For the exponential write exp(x). Otherwise add it under [parameters]."
-    spelled = {_spelled_out(known): known for known in names}
-    if guess := nearest(_spelled_out(name), spelled):
+    spelled = {spelled_out(known): known for known in names}
+    if guess := nearest(spelled_out(name), spelled):
         return f"Did you mean '{spelled[guess]}'? Otherwise add it under [parameters]."
     return "Give it a value under [parameters], or define it in the model."
 
 
-def _spelled_out(name: str) -> str:
-    """`β` as `beta`, so that each is suggested for the other."""
-    words = [unicodedata.name(letter, "").lower().split() for letter in name]
-    return "".join(
-        word[-1].replace("lamda", "lambda") if word[:1] == ["greek"] else letter
-        for letter, word in zip(name, words, strict=True)
-    )
-
-
-def _as_product(word: str, names: Collection[str]) -> str | None:
+def as_product(word: str, names: Collection[str]) -> str | None:
     """`betaSI` as `beta*S*I`, if it is made of known names."""
 
     @functools.cache

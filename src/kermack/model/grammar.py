@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 import unicodedata
+from collections.abc import Collection
 
 from lark import Lark, Token, Tree
 from lark.exceptions import UnexpectedCharacters, UnexpectedInput, UnexpectedToken
@@ -51,19 +52,47 @@ OVER: "/"
 """
 
 # Signs as typeset in papers. Each maps to one character, so columns stay put.
-_TYPESET = str.maketrans(
+TYPESET = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("·⋅×∗∙•", "*")
     | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys("′’", "'")
     | dict.fromkeys("\u200b\u2061\ufeff", " ")
 )
+_DOTTED = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+")
+_SMALL = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
+    "sigma tau upsilon phi chi psi omega"
+)
+_SPELLED = dict(zip("αβγδεζηθικλμνξοπρστυφχψω", _SMALL.split(), strict=True))
+_SPELLED |= {letter.upper(): name.capitalize() for letter, name in _SPELLED.items()}
+GREEK = frozenset(_SPELLED.values())
 _FORMS = "Write a flow as 'S -> I : rate', an equation as 'dS/dt = ...', a definition as 'x = ...'."
 
 
 def canonical(name: str) -> str:
-    """One spelling for names that look alike: `β₁` is `β1`, and the micro sign is mu."""
-    return unicodedata.normalize("NFKC", str(name))
+    """One spelling for a name: `β₁` is `β1`, R's `mu.h` is `mu_h`, and so is `\\mu_{h}`."""
+    name = unicodedata.normalize("NFKC", str(name))
+    if name.isidentifier():
+        return name
+    if _DOTTED.fullmatch(name):
+        return name.replace(".", "_")
+    if re.fullmatch(r"[\w\\{}^,*'()]+", name) and re.search(r"[\\{]|\^[^\d]|^\w+\^\d$", name):
+        plain = re.sub(r"\\(text|mathrm|mathit|rm)\b|[\\{},()]", "", name)
+        plain = re.sub(r"(\^[^_]+)(_.+)", r"\2\1", plain)
+        plain = plain.replace("^*", "_star").replace("^'", "_prime").replace("^", "_")
+        return plain if is_name(plain) else name
+    return name
+
+
+def undotted(text: str, names: Collection[str]) -> str:
+    """The text with those dotted names respelled that are among `names`. Columns stay put."""
+    return _DOTTED.sub(lambda m: m[0].replace(".", "_") if canonical(m[0]) in names else m[0], text)
+
+
+def spelled_out(name: str) -> str:
+    """`β` as `beta`, and `Λ` as `Lambda`."""
+    return "".join(_SPELLED.get(letter, letter) for letter in name)
 
 
 def is_name(text: str) -> bool:
@@ -83,7 +112,7 @@ def parse(place: SourceLocation, start: str) -> Tree[Token]:
             "Split it with definitions.",
             place,
         )
-    text = place.text.partition("#")[0].translate(_TYPESET).rstrip()
+    text = place.text.partition("#")[0].translate(TYPESET).rstrip()
     if start == "statement":
         text = text.rstrip(",;")  # displayed equations end in punctuation
     try:

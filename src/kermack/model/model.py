@@ -27,6 +27,7 @@ from kermack.model.roles import Roles, find_roles
 from kermack.model.schedule import Schedule, varies_smoothly
 from kermack.model.statements import MAX_COMPARTMENTS, Statements, read_statements, too_large
 from kermack.model.terms import split_terms
+from kermack.model.unvalued import OpenKinetics, OpenParameters, lacking, unvalued
 from kermack.result import Drawable
 
 _N = sympy.Symbol("N")
@@ -35,8 +36,9 @@ _N = sympy.Symbol("N")
 class Model(Drawable):
     """A disease, written as flows (`S -> I : beta*S*I/N`), equations and definitions.
 
-    `parameters` holds numbers or expressions of other parameters. `infected` (compartments) and
-    `new_infections` (flows such as "S -> E", or their rates) override what the structure says.
+    The text may also be LaTeX, or a function in Python or R. `parameters` holds numbers or
+    expressions of other parameters. `infected` (compartments) and `new_infections` (flows such as
+    "S -> E", or their rates) override what the structure says.
     """
 
     topic = "model"
@@ -81,6 +83,7 @@ class Model(Drawable):
         new_infections: Sequence[str] | None,
         origin: Mapping[str, SourceLocation] | None = None,
     ) -> None:
+        parameters = _completed(parameters, written)
         self.parameters, self.written = parameters, written
         self.compartments = tuple(written.compartments)
         self.states = tuple(sympy.Symbol(name) for name in self.compartments)
@@ -171,7 +174,8 @@ class Model(Drawable):
 
     @cached_property
     def kinetics(self) -> Kinetics:
-        return Kinetics(self.compartments, self.flows, list(self.parameters))
+        kind = OpenKinetics if self.written.unvalued else Kinetics
+        return kind(self.compartments, self.flows, list(self.parameters))
 
     @cached_property
     def cohort(self) -> Cohort:
@@ -179,6 +183,8 @@ class Model(Drawable):
 
     def at(self, values: Values) -> Model:
         """Itself, or a copy with a wider cohort where these values stop births or reinfection."""
+        if names := unvalued(self.written.unvalued, values):
+            raise lacking(names, self.written.unvalued[names[0]])
         if self.events or not self.cohort.left_out:
             return self
         flows, scales = self._scales
@@ -241,6 +247,17 @@ class Model(Drawable):
 
     def __repr__(self) -> str:
         return "\n".join(str(flow) for flow in self.flows)
+
+
+def _completed(parameters: Parameters, written: Statements) -> Parameters:
+    """With the parameters that only the text names."""
+    if written.values or written.dotted:
+        tables = {table for table, _ in written.dotted.values()}
+        given = {name: value for name, value in parameters.items() if name not in tables}
+        given |= {name: parameters[table][key] for name, (table, key) in written.dotted.items()}
+        parameters = Parameters(written.values | given, parameters.locations)
+    names = [name for name in written.unvalued if name not in parameters]
+    return OpenParameters(parameters, names) if names else parameters
 
 
 def _written_out(written: Statements) -> dict[Expr, Expr]:

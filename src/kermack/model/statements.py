@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +11,12 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation
-from kermack.model.expressions import build
+from kermack.model.expressions import CONSTANTS, build
 from kermack.model.flows import Event, Flow, net_changes
 from kermack.model.grammar import canonical, parse
+from kermack.model.notations import how_it_was_read, read
+from kermack.model.source import Line
+from kermack.model.unvalued import MOST_UNVALUED, is_slip
 
 MAX_COMPARTMENTS = 2_000
 MAX_STATEMENTS = 20_000
@@ -35,6 +38,9 @@ class Statements:
     # Compartments hold amounts. These are given and reported as concentrations, in such a volume.
     volumes: dict[str, Expr] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    values: dict[str, Expr] = field(default_factory=dict)  # of parameters, where code gives them
+    dotted: dict[str, tuple[str, str]] = field(default_factory=dict)  # table and key of each
+    unvalued: dict[str, SourceLocation] = field(default_factory=dict)  # each with its first use
 
 
 def read_statements(text: str, parameters: Collection[str], origin: SourceLocation) -> Statements:
@@ -48,10 +54,21 @@ def read_statements(text: str, parameters: Collection[str], origin: SourceLocati
     ]
     if len(lines) > MAX_STATEMENTS:
         raise too_large(f"{len(lines):,} statements", MAX_STATEMENTS, origin)
-    trees: list[Any] = [parse(place, "statement") for place in lines]
-    roles: dict[str, str] = dict.fromkeys(parameters, "a parameter")
-    found = Statements()
-    for tree, place in zip(trees, lines, strict=True):
+    entries = _dotted(text, parameters)
+    parameters = {*parameters, *entries} - {table for table, _ in entries.values()}
+    reading, trees = read(lines, parameters)
+    if len(trees) > MAX_STATEMENTS:
+        raise too_large(f"{len(trees):,} statements", MAX_STATEMENTS, origin)
+    roles: dict[str, str] = dict.fromkeys([*parameters, *reading.values], "a parameter")
+    found = Statements(notes=tuple(how_it_was_read(reading)), dotted=entries)
+    for name, line in reading.values.items():
+        if name in parameters:
+            found.notes += (f"{name} has its value from the parameters, not from the text.",)
+        else:
+            with line.located() as place:
+                found.values[name] = build(parse(place, "expression"), (), place)
+    for tree, line in zip(trees, reading.lines, strict=True):
+        place = line.place
         for name, role in _declared(tree):
             if name in roles and not role == roles[name] == "a compartment":
                 _refuse_second_use(name, roles[name], role, place)
@@ -64,9 +81,12 @@ def read_statements(text: str, parameters: Collection[str], origin: SourceLocati
         )
     if len(found.compartments) > MAX_COMPARTMENTS:
         raise too_large(f"{len(found.compartments):,} compartments", MAX_COMPARTMENTS, origin)
-    names = {*roles, "N"}
-    for tree, place in zip(trees, lines, strict=True):
-        value = build(tree.children[-1], names, place)
+    found.unvalued = _unvalued(trees, reading.lines, {*roles, "N"}, found.locations)
+    names = {*roles, "N", *found.unvalued}
+    for tree, line in zip(trees, reading.lines, strict=True):
+        with line.located() as place:
+            value = build(tree.children[-1], names, place)
+        place = line.place
         if tree.data == "flow":
             found.flows.append(_flow(tree, value, place))
         else:
@@ -75,6 +95,39 @@ def read_statements(text: str, parameters: Collection[str], origin: SourceLocati
         if "N" not in roles and value.has(sympy.Symbol("N")):
             found.locations.setdefault("N", place)
     return found
+
+
+def _dotted(text: str, parameters: Collection[str]) -> dict[str, tuple[str, str]]:
+    """TOML makes a table of `contact.rate = 0.3`. These are its entries that the text names."""
+    tables = parameters.items() if isinstance(parameters, Mapping) else ()
+    return {
+        canonical(f"{name}.{key}"): (name, key)
+        for name, table in tables
+        if isinstance(table, dict)
+        for key in table
+        if re.search(rf"(?<![\w.]){re.escape(f'{name}.{key}')}(?![\w.])", text)
+    }
+
+
+def _unvalued(
+    trees: list[Any], lines: list[Line], known: set[str], declared: Collection[str]
+) -> dict[str, SourceLocation]:
+    """The unknown names that can pass for parameters. The others are errors where they stand."""
+    used = {"N", *declared}
+    unknown: dict[str, SourceLocation] = {}
+    for tree, line in zip(trees, lines, strict=True):
+        for node in tree.children[-1].iter_subtrees_topdown():
+            first = node.children[0]
+            if node.data == "power" and first.children == ["e"] and "e" not in known:
+                return {}
+            if node.data == "name":
+                used.add(name := canonical(first))
+                if name not in known and name not in CONSTANTS and name not in unknown:
+                    unknown[name] = line.at(first.start_pos, first.end_pos)
+    if len(unknown) > MOST_UNVALUED:
+        return {}
+    alone = len(unknown) == 1
+    return {n: place for n, place in unknown.items() if not is_slip(n, known, used, alone=alone)}
 
 
 def too_large(what: str, limit: int, place: SourceLocation) -> InputError:

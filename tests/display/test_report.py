@@ -84,7 +84,7 @@ def test_findings_come_first_and_the_derivation_is_whole(cli, tmp_path):
         "0 & 600",
         r"- \sigma & \gamma + \mu",
         r"\frac{\beta \sigma}{\left(\gamma + \mu\right) \left(\mu + \sigma\right)} = 8.21",
-        r"\frac{1000000}{R_{0}}",
+        r"\frac{N}{R_{0}}",
         "The Jacobian",
         "Endemic: stable focus",
     ]

@@ -2,9 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+
+from sympy import Expr
 
 from kermack.algebra.field import Field, Polynomial, Ratio, coefficients, value_at
+
+
+class ClosedForms(dict[str, Expr]):
+    """Formulas with the totals as numbers. In `general` they are the symbols in `where`."""
+
+    general: Mapping[str, Expr]
+    where: Mapping[str, float]
 
 
 def solve_near(

@@ -6,13 +6,17 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import sympy
 from sympy import Expr
 
+from kermack.algebra.grouping import length
+from kermack.analysis.grouped import Grouped, explained, grouped, text
 from kermack.analysis.long_run import long_run
-from kermack.analysis.reproduction import check_time, text
+from kermack.analysis.reproduction import check_time
 from kermack.errors import ComputationError, NotApplicable, listing
 from kermack.model.model import Model
 from kermack.numerics.tolerances import AT_REST, ROUNDING, SAME_STATE
@@ -24,6 +28,7 @@ from kermack.system.search import same_state
 from kermack.system.system import System
 
 _EIGENVALUES_LISTED = 50
+_LONGEST_FORMULA = 40  # symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,28 @@ class Equilibrium:
     formulas: Mapping[str, Expr]
     details: Mapping[str, Any]  # what only this kind of population has
     _x: np.ndarray = field(repr=False)
+    # The formulas with symbols for totals, and the values of those and of the parameters.
+    _general: Mapping[str, Expr] = field(repr=False)
+    _where: Mapping[str, float] = field(repr=False)
+    _values: Mapping[str, Any] = field(repr=False)
+    _model: Model = field(repr=False)
+
+    @cached_property
+    def grouped(self) -> Grouped:
+        """`formulas` for a paper, with symbols for the totals and the author's groups whole."""
+        return self._grouped(self._general, self._where)
+
+    def _grouped(
+        self, forms: Mapping[str, Expr], where: Mapping[str, float], like: Grouped | None = None
+    ) -> Grouped:
+        found = grouped(self._model, forms, where, self._values, like=like)
+        short = {
+            name: form
+            for name, form in found.formulas.items()
+            if name in self.formulas or length(form) <= _LONGEST_FORMULA
+        }
+        definitions = {sympy.Symbol(name): value for name, value in found.definitions.items()}
+        return explained(self._model, short, definitions, found.where)
 
     @property
     def leading_eigenvalue(self) -> complex | None:
@@ -72,6 +99,7 @@ class Equilibrium:
             "period": self.period,
             "damping_time": self.damping_time,
             "formulas": {name: text(formula) for name, formula in self.formulas.items()},
+            "grouped": self.grouped if self._general else None,
             **self.details,
         }
         return plain(data)
@@ -115,7 +143,7 @@ def equilibria(subject: Scenario | Model, *, at: float = 0.0) -> Equilibria:
     states, complete, notes = equilibrium_states(system, at)
     points = [_described(system, at, x, notes) for x in states]
     if (held := _held_at_threshold(system)) is not None:
-        point = replace(_described(system, at, held, []), formulas={})
+        point = replace(_described(system, at, held, []), formulas={}, _general={})
         points.append(replace(point, stability="stable", eigenvalues=point.eigenvalues[:0]))
         points.sort(key=lambda point: system.total_infected(point._x))
         complete = False
@@ -199,15 +227,20 @@ def _described(system: System, t: float, x: np.ndarray, notes: list[str]) -> Equ
     totals[open_ended] = places[open_ended] = np.nan
     by_name = dict(zip(system.compartments, totals.tolist(), strict=True))
     volumes = system.model.written.volumes
+    forms = system.closed_forms(t, x)
     return Equilibrium(
         kind="endemic" if endemic else "disease-free",
         totals=by_name,
         state=dict(zip(system.compartments, places, strict=True)) if system.strata else by_name,
         stability=stability(values),
         eigenvalues=values,
-        formulas={n: f / volumes.get(n, 1) for n, f in system.closed_forms(t, x).items()},
+        formulas={n: f / volumes.get(n, 1) for n, f in forms.items()},
         details=system.describe(x),
         _x=x,
+        _general={n: f / volumes.get(n, 1) for n, f in getattr(forms, "general", forms).items()},
+        _where=getattr(forms, "where", {}),
+        _values=system.values,
+        _model=system.model,
     )
 
 

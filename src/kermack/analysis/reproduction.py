@@ -6,13 +6,15 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import sympy
 from sympy import Expr
 
 from kermack.analysis.elasticities import elasticities
+from kermack.analysis.grouped import Grouped, grouped, text, with_plain_symbols
+from kermack.analysis.r0_formula import missing_values, r0_formula
 from kermack.errors import InputError, KermackError, NotApplicable, listing
 from kermack.model.immunity import is_proportional
 from kermack.model.model import Model
@@ -80,6 +82,18 @@ class Reproduction(Result):
     def where(self) -> Mapping[str, float]:
         """The disease-free values of the formulas' symbols that are not parameters."""
         return self._formulas.where
+
+    @cached_property
+    def grouped(self) -> Grouped | None:
+        """`general_formula` for a paper: the author's groups whole, recurring exit rates named."""
+        if self.general_formula is None:
+            return None
+        formulas = {"R*" if self.kind == "household" else "R0": self.general_formula}
+        return grouped(self._scenario.model, formulas, self.where, self._system.values)
+
+    @property
+    def _with_plain_symbols(self) -> tuple[dict[str, Expr], dict[str, float]]:
+        return with_plain_symbols(self._scenario.model, {"R0": self.general_formula}, self.where)
 
     @property
     def latex(self) -> str | None:
@@ -208,7 +222,7 @@ class Reproduction(Result):
             )
         elif self.value == 0:
             notes.append("R0 is 0: at the disease-free state nobody can be infected by one case.")
-        return tuple(notes)
+        return (*notes, *self._scenario._notes)
 
     def to_dict(self) -> dict[str, Any]:
         listed = self._matrices.size <= _LISTED_UP_TO and self.value is not None
@@ -225,6 +239,7 @@ class Reproduction(Result):
             "elasticities": self.elasticities,
             "general_formula": text(self.general_formula),
             "latex": self.latex,
+            "grouped": self.grouped,
             "where": self.where,
             "at": self.at,
             "new_infections": self.new_infections,
@@ -242,13 +257,15 @@ class Reproduction(Result):
         return plain(data)
 
 
-def text(formula: Expr | None) -> str | None:
-    return None if formula is None else str(sympy.sstr(formula, full_prec=False))
-
-
 def r0(subject: Scenario | Model, *, at: float = 0.0) -> Reproduction:
-    """The basic reproduction number, with rates that change in time held as at time `at`."""
+    """The basic reproduction number, with rates that change in time held as at time `at`.
+
+    If parameters have no value, the result has only the formula, and names them as `missing`.
+    """
     scenario = as_scenario(subject)
+    if missing_values(scenario):
+        check_time(at)
+        return cast(Reproduction, r0_formula(scenario, lambda full: r0(full, at=at)))
     system, matrices = invasion(scenario, at)
     require_pools(system, at)
     model = scenario.model

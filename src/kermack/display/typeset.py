@@ -9,6 +9,7 @@ from __future__ import annotations
 import html
 import itertools
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -30,12 +31,22 @@ _GREEK = {
     for name in names.split()
 }
 _GREEK_LATEX = {letter: f"\\{name}" for name, letter in _GREEK.items()}
+# k1, beta2 and betaH have an index, although they do not mark it.
+_GLUED = re.compile(rf"([^\W\d_])([0-9]+)|({'|'.join(_GREEK)})([0-9]+|[A-Z][A-Z0-9]?)")
 _LATEX_TEXT = str.maketrans(
     {c: f"\\{c}" for c in "#$%&_{}"}
     | {"\\": r"\textbackslash{}", "^": r"\^{}", "~": r"\~{}"}
     | {letter: f"${command}$" for letter, command in _GREEK_LATEX.items()}
 )
-_SIGNS = {"−": "-", "≤": r"\le", "×": r"\times", "→": r"\to", "±": r"\pm", "≈": r"\approx"}
+_SIGNS = {
+    "′": "'",
+    "−": "-",
+    "≤": r"\le",
+    "×": r"\times",
+    "→": r"\to",
+    "±": r"\pm",
+    "≈": r"\approx",
+}
 R0 = sympy.Dummy("R0")  # the reproduction number, which is no name of the user's
 # Drawn as borders: parentheses only stretch where a mathematical font is installed.
 _BRACKETS = "border:solid;border-width:0 1px;border-radius:.6em;padding:0 .2em;margin:0 .2em"
@@ -168,10 +179,16 @@ class Typesetter:
 
     def __init__(self, compartments: Sequence[str], names: Iterable[str]) -> None:
         self._place = {name: k for k, name in enumerate(compartments, 1)}
+        self._names = {*compartments, *(names := list(names))}
         self._parts = {part for name in (*compartments, *names) for part in name.split("_", 1)}
 
     def name(self, name: str) -> Math:
         """`beta_P` is β with the index P. `beta` stays spelled out in a model that also has β."""
+        if glued := _GLUED.fullmatch(name):
+            base, index = filter(None, glued.groups())
+            if f"{base}_{index}" not in self._names:
+                both = below(letter(self._greek(base)), letter(index))
+                return Math(both.mathml, both.latex, self._greek(base) + index)
         base, _, index = name.partition("_")
         if not (base and index) or not (len(base) == 1 or base in _GREEK):
             return letter(self._greek(name))

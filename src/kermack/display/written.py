@@ -5,13 +5,34 @@ from __future__ import annotations
 import sympy
 from sympy import Expr
 
-from kermack.display.typeset import Typesetter
+from kermack.analysis.grouped import Grouped
+from kermack.display import typeset
+from kermack.display.typeset import Math, Typesetter
 from kermack.model.functions import exact
 from kermack.model.model import Model
 
 
 def typesetter(model: Model) -> Typesetter:
     return Typesetter(model.compartments, [*model.parameters, *model.definitions])
+
+
+def left_side(name: str, model: Model) -> Math:
+    """A compartment at an equilibrium, or else a reproduction number."""
+    star = typeset.sign("*", spaced=False)
+    if name in model.compartments:
+        return typeset.above(typesetter(model).name(name), star)
+    return typeset.below(typeset.letter("R"), star if name == "R*" else typeset.letter("0"))
+
+
+def latex(grouped: Grouped) -> str:
+    model, write = grouped._model, typesetter(grouped._model)
+    lines = [
+        f"{left_side(n, model).latex} &= {write(v).latex}" for n, v in grouped.formulas.items()
+    ]
+    for k, (name, value) in enumerate(grouped.definitions.items()):
+        opening = "" if k else r"\text{where}\quad "
+        lines.append(f"{opening}{write.name(name).latex} &= {write(value).latex}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}" if lines else ""
 
 
 def names_by_value(model: Model) -> dict[Expr, Expr]:

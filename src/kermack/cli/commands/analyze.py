@@ -25,7 +25,13 @@ def command(
     common.check_destination(out, ".json")
     common.check_destination(report, ".html", ".htm")
     common.check_panels(panels, plot)
-    result = kermack.analyze(common.load(file, settings), at=at)
+    from kermack.analysis.r0_formula import OnlyR0, missing_values
+
+    scenario = common.load(file, settings)
+    if missing_values(scenario) and plot is None and report is None:
+        common.finish(OnlyR0(kermack.r0(scenario, at=at)), as_json, out)
+        return
+    result = kermack.analyze(scenario, at=at)
     common.finish(result, as_json, out)
     if report is not None:
         result.report(report)

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import sympy
 from markupsafe import Markup
+from sympy import Expr
 
 from kermack.analysis.analyze import Analysis
 from kermack.analysis.equilibria import Equilibria, Equilibrium
+from kermack.analysis.grouped import Grouped, grouped, jacobian
 from kermack.analysis.reproduction import Reproduction
 from kermack.display import typeset, words, written
 from kermack.display.figures import marks
@@ -67,7 +69,7 @@ def steps(result: Analysis) -> Iterator[tuple[str, Markup]]:
         return
     yield "The equilibria", _equilibria(points, r0, write)
     if len(points):
-        yield "The Jacobian", _jacobian(points, system, write)
+        yield "The Jacobian", _jacobian(points, r0, system, write)
         yield "The eigenvalues", _eigenvalues(points, system)
 
 
@@ -91,9 +93,25 @@ def _symbols(table: Any, write: Typesetter) -> Math | None:
     return typeset.matrix([[write(entry) for entry in line] for line in table.tolist()])
 
 
-def _matrix(name: str, symbol: Math, r0: Reproduction, write: Typesetter) -> Markup:
-    formula, values = _symbols(r0.symbolic.get(name), write), _numbers(getattr(r0, name))
-    return equations([(symbol, [formula, row(sign("="), values)] if formula else [values])])
+def _matrices(symbols: dict[str, Math], r0: Reproduction, write: Typesetter) -> Markup:
+    """Each as a formula, if it has one, and in numbers. Then what their symbols stand for."""
+    tables = {name: r0.symbolic[name] for name in symbols if name in r0.symbolic}
+    found = _grouped(r0, {f"{n}{k}": e for n, table in tables.items() for k, e in enumerate(table)})
+    parts, is_shown = [], False
+    for name, symbol in symbols.items():
+        formula, values = None, _numbers(getattr(r0, name))
+        if (table := tables.get(name)) is not None:
+            entries = [found.formulas[f"{name}{k}"] for k in range(len(table))]
+            formula = _symbols(sympy.Matrix(*table.shape, entries), write)
+        is_shown |= formula is not None
+        parts.append(
+            equations([(symbol, [formula, row(sign("="), values)] if formula else [values])])
+        )
+    return html(*parts, model.where(found) if is_shown else "")
+
+
+def _grouped(r0: Reproduction, formulas: dict[str, Expr]) -> Grouped:
+    return grouped(r0._scenario.model, formulas, r0.where, r0._system.values, like=r0.grouped)
 
 
 def _disease_free(r0: Reproduction) -> Markup:
@@ -142,12 +160,7 @@ def _split(r0: Reproduction, write: Typesetter) -> Markup:
             f"With {size:,} infected states, F and V are too large to print. In Python they are "
             "the attributes F and V of kermack.r0(scenario)."
         )
-    return html(opening, _matrix("F", _F, r0, write), _matrix("V", _V, r0, write), _where(r0))
-
-
-def _where(r0: Reproduction) -> Markup:
-    values = words.values(r0.where, 30)
-    return paragraph(f"Here {values}.") if r0.where else Markup()
+    return html(opening, _matrices({"F": _F, "V": _V}, r0, write))
 
 
 def _next_generation(r0: Reproduction, write: Typesetter) -> Markup:
@@ -155,17 +168,19 @@ def _next_generation(r0: Reproduction, write: Typesetter) -> Markup:
     meaning = " the entry in row i and column j counts the new infections in state i that one "
     opening = paragraph("In ", product, f"{meaning}new infection in state j causes.")
     small = r0._matrices.size <= _LARGEST_MATRIX
-    return opening + (_matrix("K", _K, r0, write) if small else "")
+    return opening + (_matrices({"K": _K}, r0, write) if small else "")
 
 
 def formula(r0: Reproduction, *, copy: bool = True) -> Markup:
     """R0 = ρ(K) = its formula = its value."""
     radius = [row(letter("ρ"), typeset.fenced(_K))]
-    if (general := r0.general_formula) is not None and general.free_symbols:
+    explained = Markup()
+    if r0.grouped and (general := next(iter(r0.grouped.formulas.values()))).free_symbols:
+        explained = model.where(r0.grouped, copy=copy)
         first, *rest = model.pieces(written.typesetter(r0._system.model), general)
         radius += [row(sign("="), first), *rest]
     value = row(sign("="), typeset.number(r0.value or 0.0, 7))
-    return equations([(_symbol(r0), [*radius, value])], copy=copy)
+    return equations([(_symbol(r0), [*radius, value])], copy=copy) + explained
 
 
 def _radius(r0: Reproduction, write: Typesetter) -> Markup:
@@ -174,17 +189,20 @@ def _radius(r0: Reproduction, write: Typesetter) -> Markup:
         formula(r0),
     ]
     if len(r0.cycles) > 1:
+        each = {str(k): c.formula for k, c in enumerate(r0.cycles) if c.formula is not None}
+        found = _grouped(r0, each)
         rows: list[list[blocks.Content]] = [
             [
                 listing(cycle.infected, 6),
-                "" if cycle.formula is None else row(*model.pieces(write, cycle.formula)),
+                "" if cycle.formula is None else row(*model.pieces(write, found.formulas[str(k)])),
                 words.number(cycle.value, 6),
             ]
-            for cycle in r0.cycles
+            for k, cycle in enumerate(r0.cycles)
         ]
         parts += [
             paragraph("It is the largest among the cycles that each sustain infection alone:"),
             blocks.table(["Cycle", "Formula", "Value"], rows),
+            model.where(found) if r0.grouped is None else Markup(),
         ]
     growth = words.number(r0.growth_rate, 6)
     checks = [
@@ -210,13 +228,15 @@ def _equilibria(points: Equilibria, r0: Reproduction | None, write: Typesetter) 
             table = findings.by_stratum(point, system.strata, system.stratum_kind)
             parts.append(blocks.folded(f"By {system.stratum_kind} ({name})", table))
         forms = short_formulas(point, r0)
-        if "R0" not in {*points._scenario.parameters, *points._scenario.model.definitions}:
-            forms = {k: v.xreplace({sympy.Symbol("R0"): typeset.R0}) for k, v in forms.items()}
-        star = sign("*", spaced=False)
+        disease = points._scenario.model
+        is_free = "R0" not in {*disease.parameters, *disease.definitions, *disease.compartments}
+        symbols = {sympy.Symbol("R0"): typeset.R0} if is_free else {}
         lines = [
-            (typeset.above(write.name(k), star), model.pieces(write, v)) for k, v in forms.items()
+            (written.left_side(k, disease), model.pieces(write, v.xreplace(symbols)))
+            for k, v in forms.formulas.items()
         ]
-        parts += [paragraph(f"In closed form ({name}):"), equations(lines)] if lines else []
+        if lines:
+            parts += [paragraph(f"In closed form ({name}):"), equations(lines), model.where(forms)]
     return html(*parts)
 
 
@@ -224,25 +244,26 @@ def _named(points: Equilibria) -> list[tuple[str, Equilibrium]]:
     return list(zip(marks.names(list(points)), points, strict=True))[:_MOST_POINTS]
 
 
-def _symbolic_jacobian(disease: Model, write: Typesetter) -> Math | None:
+def _symbolic_jacobian(disease: Model, like: Grouped | None, write: Typesetter) -> Markup:
     sides = list(disease.equations.values())
     if len(sides) > _LARGEST_SYMBOLIC or any(typeset.is_longer(side, 300) for side in sides):
-        return None
-    names = written.names_by_value(disease)
-    return _symbols(sympy.Matrix(sides).jacobian(disease.states).xreplace(names), write)
+        return Markup()
+    found = jacobian(disease, like)
+    table = _symbols(sympy.Matrix(len(sides), len(sides), list(found.formulas.values())), write)
+    return html(equations([(_J, [table])]), model.where(found)) if table else Markup()
 
 
-def _jacobian(points: Equilibria, system: System, write: Typesetter) -> Markup:
+def _jacobian(
+    points: Equilibria, r0: Reproduction | None, system: System, write: Typesetter
+) -> Markup:
     meaning = "J holds the slope of each rate of change (rows) by each state (columns)"
     if system.size > _LARGEST_MATRIX:
         return paragraph(f"{meaning}. With {system.size:,} states it is too large to print.")
     parts = [
         paragraph(f"{meaning}, in the order {', '.join(map(system.label, range(system.size)))}.")
     ]
-    if points._scenario.population.kind == "well-mixed" and (
-        general := _symbolic_jacobian(system.model, write)
-    ):
-        parts.append(equations([(_J, [general])]))
+    if points._scenario.population.kind == "well-mixed":
+        parts.append(_symbolic_jacobian(system.model, None if r0 is None else r0.grouped, write))
     for name, point in _named(points):
         with np.errstate(all="ignore"):
             table = system.jacobian(points.at, point._x).dense()

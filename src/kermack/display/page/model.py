@@ -7,6 +7,7 @@ import sympy
 from markupsafe import Markup
 from sympy import Expr
 
+from kermack.analysis.grouped import Grouped
 from kermack.display import typeset, written
 from kermack.display.page import blocks
 from kermack.display.typeset import Math, Typesetter
@@ -55,6 +56,19 @@ def equations(model: Model, *, copy: bool = True) -> Markup:
         blocks.equations(defined, copy=copy),
         blocks.paragraph(f"{more:,} more lines are left out.") if more else "",
     )
+
+
+def where(grouped: Grouped, *, copy: bool = True) -> Markup:
+    """What the symbols of these formulas stand for."""
+    write = written.typesetter(grouped._model)
+    lines = [(write.name(name), pieces(write, v)) for name, v in grouped.definitions.items()]
+    lines += [
+        (write.name(name), [typeset.number(value, 6)])
+        for name, value in grouped.where.items()
+        if value is not None
+    ]
+    opening = blocks.paragraph("where") if lines else ""
+    return blocks.html(opening, blocks.equations(lines, copy=copy))
 
 
 def flows(model: Model) -> Markup:

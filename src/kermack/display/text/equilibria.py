@@ -1,11 +1,16 @@
 from __future__ import annotations
 
-from sympy import Expr
+import math
+from dataclasses import replace
+
+import sympy
 
 from kermack.algebra.tidy import in_terms_of_r0
 from kermack.analysis.equilibria import Equilibria, Equilibrium
+from kermack.analysis.grouped import Grouped
 from kermack.analysis.reproduction import Reproduction
 from kermack.display import words
+from kermack.display.text.reproduction import formula_lines
 from kermack.display.words import number, paragraph
 
 _SHOWN = 8
@@ -29,16 +34,31 @@ def findings(result: Equilibria, r0: Reproduction | None = None) -> str:
     return "\n".join(lines)
 
 
-def short_formulas(point: Equilibrium, r0: Reproduction | None) -> dict[str, Expr]:
-    """The closed forms, in terms of R0 where that is shorter."""
-    if r0 is None or r0.formula is None or point.kind != "endemic":
-        return dict(point.formulas)
-    values = r0._scenario.parameters
-    return {name: in_terms_of_r0(form, r0.formula, values) for name, form in point.formulas.items()}
+def short_formulas(point: Equilibrium, r0: Reproduction | None) -> Grouped:
+    """The closed forms, in terms of R0 where that is shorter, and with its names for exit rates."""
+    if r0 is None or r0.grouped is None or not point._general:
+        return point.grouped
+    model, (formulas, known) = point._model, r0._with_plain_symbols
+    forms, where = dict(point._general), dict(point._where)
+    # The total of one population is S_0 without infection, and N_S with it.
+    twins = {n: twin for n in where if (twin := f"{n.removeprefix('N_')}_0") in known}
+    twins = {n: twin for n, twin in twins.items() if math.isclose(where[n], known[twin])}
+    symbols = {sympy.Symbol(old): sympy.Symbol(new) for old, new in twins.items()}
+    forms = {name: form.xreplace(symbols) for name, form in forms.items()}
+    where = {twins.get(name, name): value for name, value in where.items()}
+    is_consistent = all(math.isclose(where[n], known[n]) for n in where.keys() & known.keys())
+    is_free = "R0" not in {*model.compartments, *model.definitions, *model.parameters}
+    if point.kind == "endemic" and is_consistent and is_free:
+        where = where | known | {"R0": r0.value or 0.0}
+        values = {**point._values, **where}
+        del values["R0"]
+        forms = {name: in_terms_of_r0(form, formulas["R0"], values) for name, form in forms.items()}
+    found = point._grouped(forms, where, like=r0.grouped)
+    return replace(found, where={n: v for n, v in found.where.items() if n != "R0"})
 
 
 def _details(point: Equilibrium, r0: Reproduction | None) -> list[str]:
-    lines = [f"{n} = {words.formula(form)}" for n, form in short_formulas(point, r0).items()]
+    lines = formula_lines(short_formulas(point, r0), said=None if r0 is None else r0.grouped)
     if point.period is not None and (point.damping_time or point.eigenvalues[0].imag):
         fate = f"fade in {number(point.damping_time)}" if point.damping_time else "do not fade"
         lines.append(f"Oscillations around it have period {number(point.period)} and {fate}.")

@@ -2,10 +2,12 @@ from __future__ import annotations
 
 import math
 
+from kermack.analysis.grouped import Grouped, gains_first
 from kermack.analysis.reproduction import Reproduction
 from kermack.display import words
 from kermack.display.words import number, paragraph, percent
 from kermack.errors import listing
+from kermack.model.model import Model
 
 
 def describe(result: Reproduction) -> str:
@@ -31,10 +33,8 @@ def findings(result: Reproduction) -> str:
             verdict += " the disease-free state, but it spreads from the initial state"
         lines = [paragraph(f"{name} = {words.near_one(result.value)}{kind}: infection {verdict}.")]
     details = []
-    if (formula := result.general_formula) is not None:
-        where = {s: v for s, v in result.where.items() if s in map(str, formula.free_symbols)}
-        explained = f", where {words.values(where)}" if where else ""
-        details.append(f"{name} = {words.formula(formula)}{explained}")
+    if result.grouped is not None:
+        details += formula_lines(result.grouped)
     if len(result.cycles) > 1:
         each = [f"{number(c.value)} for {listing(c.infected, 4)}" for c in result.cycles]
         details.append(f"It is the largest of {len(each)} separate cycles: {'; '.join(each[:8])}.")
@@ -49,6 +49,27 @@ def findings(result: Reproduction) -> str:
         effects = ", ".join(f"{p}\xa0{sizeable[p]:+.3g}%" for p in ranked)
         details.append(f"1% more of a parameter changes {name} by: {effects}.")
     return "\n".join(lines + [paragraph(detail, 2, 4) for detail in details if detail])
+
+
+def formula_lines(grouped: Grouped, said: Grouped | None = None) -> list[str]:
+    """The formulas, and what their symbols stand for unless that was `said` with others."""
+    lines = [
+        f"{name} = {words.formula(gains_first(form))}" for name, form in grouped.formulas.items()
+    ]
+    defined = [
+        f"{name}\xa0=\xa0{words.formula(gains_first(value))}"
+        for name, value in grouped.definitions.items()
+        if said is None or name not in said.definitions
+    ]
+    numbers = [
+        f"{name} depends on the missing values" if value is None else words.values({name: value})
+        for name, value in grouped.where.items()
+        if said is None or said.where.get(name) != value
+    ]
+    if len(lines) == 1 and numbers and not defined:
+        return [f"{lines[0]}, where {', '.join(numbers)}"]
+    whole = [part.replace(" ", "\xa0") if len(part) < 80 else part for part in defined]
+    return lines + [f"where {', '.join(whole + numbers)}"] * bool(defined or numbers)
 
 
 def _immunity(result: Reproduction) -> str:
@@ -67,14 +88,17 @@ def _immunity(result: Reproduction) -> str:
     return f"Immunising {percent(result.herd_immunity)} of {whom} stops it{''.join(alone[:4])}."
 
 
-def method(result: Reproduction) -> str:
-    roles, flows = result._scenario.model.roles, result._scenario.model.flows
+def roles(model: Model) -> str:
     arrows = dict.fromkeys(
-        flows[index].arrow.replace(" ", "\xa0") for index in roles.new_infections
+        model.flows[index].arrow.replace(" ", "\xa0") for index in model.roles.new_infections
     )
+    return f"Infected: {listing(model.roles.infected)}. New infections: {listing(arrows, 8)}."
+
+
+def method(result: Reproduction) -> str:
     holds = all(result.conditions.values())
     lines = [
-        f"Infected: {listing(result.infected)}. New infections: {listing(arrows, 8)}.",
+        roles(result._scenario.model),
         f"Disease-free state: {words.values(result.disease_free)}.",
         "The method's conditions hold."
         if holds

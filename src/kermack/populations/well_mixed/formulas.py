@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from kermack.algebra.closed_form import solve_near
+from kermack.algebra.closed_form import ClosedForms, solve_near
 from kermack.algebra.field import MAX_WORK, Field, NotRational, Ratio, TooMuchWork, generators_of
 from kermack.algebra.spectral_radius import NextGeneration
 from kermack.algebra.tidy import factored
@@ -37,22 +37,31 @@ def equilibrium_formulas(system: System, t: float, x: np.ndarray) -> dict[str, E
     try:
         point = _Point(system, t, x)
         solved = point.solve([], _CLOSED_FORM_WORK)
-        formulas = {
-            state.name: factored(point.tidy(ratio).xreplace(point.numbers), system.values)
+        general = {
+            state.name: point.tidy(ratio)
             for state, ratio in solved.items()
             if len(ratio.top) + len(ratio.bottom) < 200 and _may_be_short(ratio)
         }
+        formulas = {
+            name: factored(form.xreplace(point.numbers), system.values)
+            for name, form in general.items()
+        }
     except (TooMuchWork, NotRational):
         return {}
-    return {
-        name: formulas[name]
+    right = [
+        name
         for name, value in zip(system.compartments, x, strict=True)
         if name in formulas
         and formulas[name].free_symbols
         and not formulas[name].free_symbols & set(system.model.states)
-        and len(nodes(formulas[name])) <= _LONGEST_CLOSED_FORM
         and np.isclose(evaluate(formulas[name], system.values, t), value, rtol=1e-6, atol=0)
-    }
+    ]
+    forms = ClosedForms(
+        {n: formulas[n] for n in right if len(nodes(formulas[n])) <= _LONGEST_CLOSED_FORM}
+    )
+    forms.general = {name: general[name] for name in right}
+    forms.where = point.where(*forms.general.values())
+    return forms
 
 
 def _may_be_short(ratio: Ratio) -> bool:
@@ -134,6 +143,15 @@ def _slope_at_zero(rate: Expr, state: Expr) -> Expr:
     return slope.xreplace({state: sympy.S.Zero})
 
 
+def _is_structural(law: np.ndarray, changes: dict[int, Expr]) -> bool:
+    """Whether a conserved total has the same weights at all values of the parameters."""
+    weights = {i: float(f"{law[i]:.12g}") for i in np.flatnonzero(law).tolist()}
+    if all(abs(weight) == 1 for weight in weights.values()):
+        return True
+    change = sympy.Add(*[exact(weight) * changes[i] for i, weight in weights.items()])
+    return not Field(generators_of([change])).of(change)
+
+
 class _Point:
     """A state known in numbers, and the algebra that holds around it."""
 
@@ -190,7 +208,12 @@ class _Point:
                 for i in members
             ]
             laws = system.conserved_among(self.t, np.array(members, dtype=int))
-            equations += [self._law(law, len(laws)) for law in laws]
+            changes = dict(zip(members, equations, strict=True))
+            for law in laws:
+                if _is_structural(law, changes):
+                    equations.append(self._law(law, len(laws)))
+                elif wanted:
+                    equations.append(self._anchor(law, laws, wanted))
         generators = generators_of([*wanted, *equations])
         self.field = Field(generators, work=work)
         self._at = {generator: self.value(generator) for generator in generators}
@@ -223,13 +246,25 @@ class _Point:
         name = "N" if count == 1 else f"{model.compartments[members[0]]}_0"
         if count > 1 and len(members) > 1:
             name = f"N_{model.compartments[members[0]]}"
-        while name in self.known or name in model.written.definitions:
+        return left - self._symbol(name, total)
+
+    def _anchor(self, law: np.ndarray, laws: np.ndarray, wanted: Sequence[Expr]) -> Expr:
+        """One member's own value, in place of a total whose weights hide parameters."""
+        states, needed = self.system.model.states, set().union(*[w.free_symbols for w in wanted])
+        index = min(
+            np.flatnonzero(law),
+            key=lambda i: (np.count_nonzero(laws[:, i]), states[i] not in needed),
+        )
+        return states[index] - self._symbol(f"{states[index]}_0", float(f"{self.x[index]:.10g}"))
+
+    def _symbol(self, name: str, total: float) -> Expr:
+        while name in self.known or name in self.system.model.written.definitions:
             name += "_0"
         self.known[name] = total
         self.numbers[sympy.Symbol(name)] = (
             exact(total) if total % 1 == 0 else sympy.Float(repr(total), 15)
         )
-        return left - sympy.Symbol(name)
+        return sympy.Symbol(name)
 
     def tidy(self, ratio: Ratio) -> Expr:
         if not ratio:

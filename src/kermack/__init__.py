@@ -45,6 +45,7 @@ _HOMES = {
     "analysis.uncertainty": ("uncertainty",),
     "analysis.compare": ("compare",),
     "analysis.control": ("control",),
+    "fitting.fit": ("fit",),
     "files.load": ("load",),
     "files.sbml": ("to_sbml",),
     "files.examples": ("list_examples", "copy_example"),
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
     from kermack.files.examples import list_examples as list_examples
     from kermack.files.load import load as load
     from kermack.files.sbml import to_sbml as to_sbml
+    from kermack.fitting.fit import fit as fit
     from kermack.formats.graph_sources import read_graph as read_graph
     from kermack.model.interventions import Intervention as Intervention
     from kermack.model.model import Model as Model

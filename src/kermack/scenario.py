@@ -45,6 +45,8 @@ class Scenario(Drawable):
         time: The `unit` of time, and the date of t = 0 as `start`.
         outputs: Expressions to report, by name. An arrow, such as "I -> H", counts a move.
         interventions: Each an `Intervention`, or a mapping with its keys.
+        data: For `fit`: mappings with the keys of a file's [[data]] tables.
+        fit: For `fit`: the range or the prior of each number that is unknown.
 
     Example:
         >>> sir = Model("S -> I : beta*S*I/N \\n I -> R : I/5", {"beta": {"r0": 2.5}})
@@ -66,6 +68,8 @@ class Scenario(Drawable):
         time: Mapping[str, Any] | None = None,
         outputs: Mapping[str, str] | None = None,
         interventions: Sequence[Intervention | Mapping[str, Any]] = (),
+        data: Sequence[Mapping[str, Any]] = (),
+        fit: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -87,7 +91,8 @@ class Scenario(Drawable):
         self._parameters = model.parameters.updated(parameters or {})
         self._parameters.clock = self._clock
         self._changes, self._notes = dict(parameters or {}), model.notes
-        self._given_outputs = outputs or {}
+        self._given_outputs, self._fit = outputs or {}, fit or {}
+        self._data = list(data) if isinstance(data, list | tuple) else [data]
         self._add(measures)
         for series in self._parameters.of_type(Series).values():
             self._notes += tuple(series.table.notes if series.table else ())
@@ -248,6 +253,13 @@ class Scenario(Drawable):
         new._changes = self._changes | changes
         affected = new._parameters.affected_by(set(changes))
         new._evaluate(Values({k: v for k, v in self._values.items() if k not in affected}))
+        return new
+
+    def _with_clock(self, clock: Clock) -> Scenario:
+        new = copy.copy(self)
+        new._parameters = copy.copy(self._parameters)
+        new._clock = new._parameters.clock = clock
+        new._evaluate(self._values)
         return new
 
     def with_interventions(self, *interventions: Intervention | Mapping[str, Any]) -> Scenario:

@@ -28,11 +28,16 @@ class Mapper:
         worker_count(self.workers, self.executor)
 
     def __call__(
-        self, function: Callable[[Any, Any], Answer], shared: Any, tasks: Sequence[Any], label: str
+        self,
+        function: Callable[[Any, Any], Answer],
+        shared: Any,
+        tasks: Sequence[Any],
+        label: str,
+        done: dict[int, Answer] | None = None,
     ) -> list[Answer]:
-        """`function(shared, task)` for each task, in order."""
+        """`function(shared, task)` for each task, in order. `done` keeps them, even after Ctrl-C."""
         alone = self.executor is None and (self.workers == 1 or len(tasks) < 2)
-        answers: dict[int, Answer] = {}
+        answers = {} if done is None else done
         with progress_bar(len(tasks), label, self.progress) as advance:
 
             def collect(task: tuple[int, Any], answer: Answer) -> None:

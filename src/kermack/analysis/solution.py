@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from sympy import Expr
 
 from kermack.model.outputs import Ends, Reported
 from kermack.numerics.tolerances import NEGATIVE
@@ -59,15 +60,15 @@ def reported(scenario: Scenario, solution: Solution) -> Reported:
         people = system.by_stratum(solution.states)
     else:
         counts = np.maximum.accumulate(counts)  # rounding must not make a count negative
-    return outputs.report(people, counts, values_along(scenario, solution), times)
+    return outputs.report(people, counts, values_along(scenario, solution, [*outputs.named.values()]), times)
 
 
-def values_along(scenario: Scenario, solution: Solution) -> dict[str, Any]:
+def values_along(scenario: Scenario, solution: Solution, needed_in: Sequence[Expr]) -> dict[str, Any]:
     """The parameters at the end of each interval, with a row for each if they vary."""
     values, timeline = dict(scenario._values), scenario._timeline
     if timeline:
         ends = np.nextafter(solution.times, 0.0)
-        values |= timeline.values_along(ends, solution.before, [*scenario._outputs.named.values()])
+        values |= timeline.values_along(ends, solution.before, needed_in)
     for name in {
         n for event in scenario.model.events for n, _ in event.assignments
     } & values.keys():

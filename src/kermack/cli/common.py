@@ -52,9 +52,11 @@ Panels = Annotated[
 def load(file: str, settings: list[str] | None, without: list[str] | None = None) -> Scenario:
     scenario = kermack.load(file)
     scenario = scenario.without(*without) if without else scenario
+    if not settings:
+        return scenario
     from kermack.cli.settings import with_settings
 
-    return with_settings(scenario, settings or [])
+    return with_settings(scenario, settings)
 
 
 def check_destination(path: Path | None, *suffixes: str) -> None:

@@ -85,7 +85,7 @@ _COMPARISONS = {
 }
 _INTRINSICS = {name: name for name in ("exp", "log", "sin", "cos", "sqrt", "floor")}
 _INTRINSICS |= {"power": "pow", "abs": "fabs", "fused": "fmuladd"}
-_LIBRARY = ("tanh", "expm1", "log1p")
+_LIBRARY = ("tanh", "expm1", "log1p", "lgamma")
 
 
 class Value(NamedTuple):

@@ -60,6 +60,17 @@ class Stepper:
         self._reals[rk.OWN] = self._own
         self._ints[rk.CALM] = self._allowed[:] = 0
 
+    def for_machine(self, times: np.ndarray) -> list[int]:
+        """For machine code that steps it through these times, and never asks if it is stiff.
+
+        Gives the addresses of its whole numbers, reals, state and fields, the number of fields,
+        and the address of their changes in each direction.
+        """
+        self._times, self._states = times, np.zeros((len(times), self._width))
+        self._ints[rk.TIMES : rk.OUTPUT + 1] = address(times), len(times), 0, address(self._states)
+        self._ints[rk.PATIENCE] = 2**40
+        return [*self._arguments, self._at.address, len(self._at.w), address(self._job.tangents)]
+
     @property
     def lowest(self) -> tuple[float, float, int]:
         """The most negative value that a state took since the start, its time and its index."""

@@ -20,8 +20,8 @@ from kermack.scenario import Scenario
 
 FORMAT = 1
 KINDS = [module.name.replace("_", "-") for module in pkgutil.iter_modules(populations.__path__)]
-_TABLES = ("parameters", "initial", "population", "disease_free", "time", "outputs")
-_LISTS = ("intervention",)
+_TABLES = ("parameters", "initial", "population", "disease_free", "time", "outputs", "fit")
+_LISTS = ("intervention", "data")
 _KEYS = ("format", "title", "model", "sbml", "infected", "new_infections", *_TABLES, *_LISTS)
 
 
@@ -79,6 +79,8 @@ def scenario_from_toml(text: str, file: str, folder: Path) -> Scenario:
         title=title,
         time=values["time"],
         outputs=values["outputs"],
+        data=[each | {"file": top.file(f"data.{k}.file", each.get("file"))} for k, each in enumerate(_listed(top, "data", given))],
+        fit=values["fit"],
         interventions=_listed(top, "intervention", given),
     )
 

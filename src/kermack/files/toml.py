@@ -148,6 +148,8 @@ def _syntax_error(message: str, lines: list[str], file: str) -> InputError:
         remedy = 'Use straight quotes (") in place of curly ones.'
     elif re.fullmatch(r"[-+]?[\d .]*\d[, ]\d[\d,. ]*", value):
         remedy = "Write numbers with a decimal point and no thousands separator."
+    elif re.search(r"\\(frac|dot|begin|left)\b|&\s*=", line):
+        remedy = "Put LaTeX between ''' and ''', which keep its backslashes."
     elif "\\" in line:
         remedy = "In a path, write / in place of each backslash."
     elif value and not re.search("[\"'\\[{]", value):

@@ -128,6 +128,11 @@ class Parameters(Mapping[str, Any]):
         new._order = in_order(new._needs, new.locations)
         return new
 
+    @property
+    def order(self) -> list[str]:
+        """The names, each after those that it needs."""
+        return self._order
+
     def of_type(self, kind: Any) -> dict[str, Any]:
         """The Series or the Targets."""
         return {name: given for name, given in self._special.items() if isinstance(given, kind)}

@@ -87,7 +87,7 @@ class Schedule:
         every = nodes(*expressions)
         steps = [node for node in every if isinstance(node, Step)]
         self.state_steps = [step for step in steps if step.free_symbols & states]
-        self._time_steps = [s for s in steps if s.has(TIME) and not s.free_symbols & states]
+        self.time_steps = [s for s in steps if s.has(TIME) and not s.free_symbols & states]
         curves = dict.fromkeys(
             curve for expression in expressions for curve in _time_parts(expression, states)
         )
@@ -104,7 +104,7 @@ class Schedule:
         """The times in (start, end] at which a condition on time changes."""
         found = [
             _jumps(step, case, start, end)
-            for step in self._time_steps
+            for step in self.time_steps
             for case in _cases(step, values)
         ]
         return distinct(found, start, end)
@@ -160,7 +160,7 @@ def _too_many(expression: Expr) -> ComputationError:
 
 
 @functools.lru_cache(maxsize=4096)
-def _as_line(step: Expr) -> tuple[Expr, Expr] | None:
+def as_line(step: Expr) -> tuple[Expr, Expr] | None:
     """The offset and the slope of a comparison that is linear in time."""
     if not isinstance(step, Comparison):
         return None
@@ -170,7 +170,7 @@ def _as_line(step: Expr) -> tuple[Expr, Expr] | None:
 
 
 def _jumps(step: Expr, values: Mapping[str, float], start: float, end: float) -> np.ndarray:
-    if line := _as_line(step):
+    if line := as_line(step):
         offset, speed = (evaluate(part, values) for part in line)
         return np.array([-offset / speed] if speed else [])
     low, high = np.array([start]), np.array([end])

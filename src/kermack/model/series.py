@@ -65,6 +65,7 @@ class Series:
         kind = str(keys.pop("interpolate", "step")).casefold()
         if kind not in _INTERPOLATIONS:
             raise unknown("way to interpolate", kind, _INTERPOLATIONS, place)
+        self._replaced: dict[int, float] = {}
         self.is_linear = kind == "linear"
         self.table: Table | None = None
         self.times: list[Any] = []
@@ -88,6 +89,12 @@ class Series:
     def scaled(self, factor: float) -> Series:
         new = copy.copy(self)
         new.factor *= factor
+        new._replaced = {index: value * factor for index, value in self._replaced.items()}
+        return new
+
+    def with_level(self, index: int, value: float) -> Series:
+        new = copy.copy(self)
+        new._replaced = self._replaced | {index: value}
         return new
 
     def curve(self, clock: Clock, number: Callable[[Any], Any]) -> Curve:
@@ -108,7 +115,10 @@ class Series:
                     "List each time once, from the earliest on.",
                     self.place,
                 )
-        return Curve(times, levels * self.factor, self.is_linear)
+        levels = levels * self.factor
+        for index, value in self._replaced.items():
+            levels[index] = value
+        return Curve(times, levels, self.is_linear)
 
     def __repr__(self) -> str:
         return f"<series of {len(self.table or self.times):,} values>"

@@ -1,0 +1,1 @@
+"""A scenario meets its data: likelihoods, their maximum, the posterior and forecasts."""

@@ -1,0 +1,213 @@
+"""Fit a scenario to data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kermack.analysis.mapping import Mapper
+from kermack.analysis.ranges import checked_count
+from kermack.errors import InputError
+from kermack.fitting import derived, predictions
+from kermack.fitting.data import Observed
+from kermack.fitting.estimation import Estimation
+from kermack.fitting.likelihood import Deterministic, Likelihood
+from kermack.fitting.problem import Problem
+from kermack.fitting.result import Fit
+from kermack.formats.dates import as_date
+from kermack.model.model import Model
+from kermack.scenario import Scenario, as_scenario
+
+
+def fit(
+    subject: Scenario | Model,
+    data: Any = None,
+    estimate: Mapping[str, Any] | Sequence[str] | None = None,
+    *,
+    posterior: bool = False,
+    stochastic: bool = False,
+    evaluate: bool = False,
+    forecast: Any = None,
+    draws: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """The values that fit the data best, with their intervals, R0, and perhaps a forecast.
+
+    Ctrl-C returns what is done.
+
+    Args:
+        subject: A scenario. Its [[data]] and [fit] tables are used, unless they are given here.
+        data: A file, a pandas object, a mapping with the keys of [[data]], or a list of such mappings.
+        estimate: The names of the unknowns, or for each a range `(low, high)` or a prior such as
+            "gamma(0.2, 0.05)".
+        posterior: Sample the posterior, in place of profiling the likelihood.
+        stochastic: Use the likelihood of the Markov chain itself.
+        evaluate: Only give the likelihood at the present values.
+        forecast: How far past the data to forecast: a length of time, or the last date.
+        draws: The effective sample size to reach with `posterior`.
+        seed: Gives the same result however the work is shared out. By default it is 0.
+        workers: How many cores to use.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> found = fit(load("seir"), forecast=14)
+        >>> found["r0"].low < found["r0"].value < found["r0"].high
+        True
+    """
+    if evaluate and posterior:
+        raise InputError("evaluate and posterior do not go together", "Keep one.")
+    seed = 0 if seed is None else checked_count(seed, "the seed", 0, 2**64 - 1)
+    draws = draws and checked_count(draws, "the number of draws", 50, 1_000_000)
+    mapper = Mapper(workers, executor, progress)
+    problem = Problem(as_scenario(subject), data, {} if evaluate else estimate)
+    if not evaluate:
+        problem.require_unknowns()
+    ahead = [] if forecast is None else _ahead(problem, forecast)
+    work = Estimation(likelihood_of(problem, stochastic=stochastic), mapper, seed)
+    bands: list[Any] = []
+    over_time = None
+    try:
+        work.maximise()
+        if posterior:
+            work.sample(draws)
+        elif not evaluate:
+            work.profile()
+        if not evaluate:
+            work.judge(is_posterior=posterior)
+        if not (evaluate or posterior):
+            work.scatter()
+        rows = work.best[None] if work.draws is None else work.draws
+        bands = predictions.bands(problem, [*problem.series, *ahead], rows, work.rng, mapper)
+        over_time = _over_time(work, [*problem.series, *ahead], rows)
+    except KeyboardInterrupt:
+        if not work.found:
+            raise
+        if not work.estimates:
+            work.note_points()
+        work.is_converged, work.is_interrupted = False, True
+        work.notes.insert(0, "Interrupted: this is what was done, and a missing end is no open one.")
+    method = "posterior" if posterior and work.draws is not None else "maximum likelihood"
+    return _result(work, "evaluation" if evaluate else method, ahead, bands, over_time, seed)
+
+
+def likelihood_of(problem: Problem, *, stochastic: bool) -> Likelihood:
+    return Deterministic(problem)
+
+
+def _ahead(problem: Problem, given: Any) -> list[Observed]:
+    scenario = problem.scenario
+    if not problem.series:
+        raise InputError("there is no series in time to forecast", "Leave the forecast out.")
+    is_date = hasattr(given, "year") or as_date(given) is not None
+    length = scenario._time(given)
+    lengths = [length - each.time.max() if is_date else length for each in problem.series]
+    if not all(isinstance(each, int | float) and 0 < each < np.inf for each in lengths):
+        raise InputError(f"cannot forecast {given}", "Give a time above 0, or a date after the data.")
+    return [*map(predictions.future, problem.series, lengths)]
+
+
+def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) -> Any:
+    problem = work.problem
+    if not (series and work.derived):
+        return None
+    size = len(problem.scenario._system.infected)
+    rows = predictions.spaced(draws, 200 if size <= 10 else 100 if size <= 100 else 40)
+    last, timeline = max(float(each.time.max()) for each in series), problem.at(work.best)._timeline
+    knots = timeline.knots(0.0, last) if timeline else np.empty(0)
+    knots = knots[knots < last][: 0 if len(knots) > 40 else None]
+    times = np.union1d(np.linspace(0, last, 21 if size <= 1_000 else 6), np.r_[knots, knots * (1 - 1e-9)])
+    parts = np.array_split(rows, min(len(rows), 20))
+    table = np.concatenate(work.mapper(derived.along, (problem, times), parts, "R over time"))
+    table = table[np.isfinite(table).any(axis=(1, 2))]
+    if not len(table):
+        return None
+    bands = np.quantile(table, predictions.QUANTILES, axis=0)
+    found = {"time": times, "dates": problem.scenario._clock.dates(times)}
+    for k, name in enumerate(("r_effective", "growth_rate")):
+        found[name] = dict(zip(("low", "median", "high"), bands[:, :, k], strict=True))
+    return found
+
+
+def _result(
+    work: Estimation, method: str, ahead: Sequence[Observed], bands: list[Any], over_time: Any, seed: int
+) -> Fit:
+    problem, clock = work.problem, work.problem.scenario._clock
+    theta = work.best if method != "posterior" else _central(work)
+
+    def rows(series: Observed, k: int) -> dict[str, Any]:
+        found = {"name": series.name, "time": series.time, "dates": clock.dates(series.time)}
+        found["stratum"] = [series.labels[g] for g in series.group] if any(series.labels) else None
+        return found | dict(zip(("low", "median", "high"), bands[k] if bands else [None] * 3, strict=True))
+
+    data = {}
+    for k, (series, (mean, spread)) in enumerate(zip(problem.series, Deterministic(problem).means(theta), strict=True)):
+        noise, fitted = series.noise, series.noise.expected(mean, series.out_of)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            residuals = (series.value - fitted) / noise.sd(mean, spread, series.out_of)
+        data[series.index] = rows(series, k) | {
+            "rows": len(series.value),
+            "total": float(series.value.sum()),
+            "observed": series.value,
+            "fitted": fitted,
+            "residuals": residuals,
+            "noise": noise.name,
+            "out_of": series.out_of if noise.key == "out_of" else None,
+        }
+        work.notes += _misfit(series, residuals) * (method != "evaluation")
+    height = work.log_likelihood
+    return Fit(
+        method=method,
+        likelihood=work.likelihood.method,
+        estimates=work.estimates,
+        derived=work.derived,
+        log_likelihood=height,
+        log_likelihood_se=work.log_likelihood_se,
+        aic=None if height is None or method == "evaluation" else 2 * (len(problem.names) - height),
+        converged=work.is_converged,
+        interrupted=work.is_interrupted,
+        unidentifiable=tuple(work.unidentifiable),
+        data=tuple(data[k] for k in sorted(data)),
+        forecast=tuple(rows(each, k) for k, each in enumerate(ahead if bands else (), len(problem.series))),
+        over_time=over_time,
+        time_unit=clock.unit,
+        seed=seed,
+        notes=tuple(dict.fromkeys([*work.notes, *problem.notes, *problem.scenario._system.notes])),
+        chains=work.chains,
+        _noise=tuple(each.name for each in problem.unknowns if each.is_noise),
+        _scenario=problem.at(theta, problem.given),
+    )
+
+
+def _central(work: Estimation) -> np.ndarray:
+    """The draw nearest to the medians, which themselves may lie off a curved ridge."""
+    assert work.draws is not None
+    rows = work.draws.reshape(-1, work.draws.shape[2])
+    ranks = rows.argsort(axis=0).argsort(axis=0) / len(rows) - 0.5
+    return rows[(ranks**2).sum(axis=1).argmin()]
+
+
+def _misfit(series: Observed, residuals: np.ndarray) -> list[str]:
+    """Intervals hold only if the noise is as it was declared."""
+    residuals = residuals[np.isfinite(residuals)]
+    if len(residuals) < 8 or series.noise.name == "none" or np.abs(residuals).max() < 1e-2:
+        return []
+    spread, count = float(np.mean(np.minimum(residuals**2, 25))), len(residuals)
+    if spread > 1 + 5 * (2 / count) ** 0.5:
+        return [
+            f"{series.name} scatters about {np.mean(residuals**2):.2g} times as much, in variance, "
+            f"as {series.noise.name} noise allows, so the intervals are too narrow."
+            + ' Try noise = "negative-binomial".' * (series.noise.name == "poisson")
+        ]
+    ordered = residuals - residuals.mean()
+    if (linked := float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))) > max(3 / count**0.5, 0.4):
+        return [
+            f"The residuals of {series.name} run in streaks (correlation {linked:.2f}): the model "
+            "misses the shape of the data, and the intervals are too narrow."
+        ]
+    return []

@@ -89,7 +89,8 @@ def test_assumptions_are_stated():
         ({-2: 1}, "not a positive whole number"),
         ({2.5: 1}, "not a positive whole number"),
         ({"big": 1}, "not a positive whole number"),
-        ({"2-3": 1}, "not a single size"),
+        ({"3-2": 1}, "not a single size"),
+        ({"2-4": 1, 4: 1}, "'2-4' overlaps size 4"),
         ({1: -0.5, 2: 1.5}, "negative"),
         ({1: float("nan")}, "not a finite number"),
         ({1: "gamma - 1", 2: 1}, "negative"),
@@ -97,7 +98,8 @@ def test_assumptions_are_stated():
         ({}, "no households"),
         ({2: 1, "2": 1}, "given twice"),
         ({"2+": 1, 3: 1}, "overlaps"),
-        (None, "not a table"),
+        (None, "'sizes' is missing"),
+        (object(), "not a table"),
         (stats.poisson, "with its parameters"),
         ({10**12: 1}, "1,000,000,000,001 states"),
     ],
@@ -105,6 +107,21 @@ def test_assumptions_are_stated():
 def test_bad_sizes(sizes, cause):
     with pytest.raises(km.InputError, match=cause):
         shares(sizes)
+
+
+def test_classes_of_sizes_are_split_evenly(tmp_path):
+    expected = {1: 0.3, 2: 0.2, 3: 0.2, 4: 0.1, 5: 0.1, 6: 0.1}
+    assert shares({1: 30, "2–3": 40, "4 to 5 people": 20, "6+": 10}) == pytest.approx(expected)
+    header = (
+        "Country or area,Average household size (number of members),1 member,2-3 members,"
+        "4-5 members,6 or more members,Under age 15 years,Aged 60 or over\n"
+    )
+    (path := tmp_path / "un.csv").write_text(header + "Utopia,2.9,30,40,20,10,35.5,..\n")
+    assert shares(path) == pytest.approx(expected)
+    assert "2-3, 4-5 are split evenly" in " ".join(town(SIR, path)._system.notes)
+    path.write_text(path.read_text() + "Erewhon,2.2,40,40,15,5,30,20\n")
+    with pytest.raises(km.InputError, match="Choose one row"):
+        shares(path)
 
 
 def test_too_many_states_are_counted_and_refused():

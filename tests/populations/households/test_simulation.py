@@ -22,6 +22,7 @@ from scipy.stats import chisquare
 
 import kermack as km
 from kermack.populations.households.apportion import whole_households
+from kermack.populations.households.strata import Block
 from kermack.system.faults import FINISHED
 from kermack.system.process import Request, new_batch
 
@@ -105,7 +106,8 @@ def test_a_run_depends_only_on_its_seed_and_its_number():
 @given(st.dictionaries(st.integers(1, 12), st.floats(0.01, 1), min_size=1), st.integers(1, 10**7))
 def test_the_town_holds_everybody_in_the_right_mix(amounts, people):
     shares = {size: amount / sum(amounts.values()) for size, amount in amounts.items()}
-    counts = whole_households(shares, people)
+    blocks = {Block(size, (size,)): share for size, share in shares.items()}
+    counts = {block.size: count for block, count in whole_households(blocks, people).items()}
     assert sum(size * count for size, count in counts.items()) == people
     assert len(counts.keys() - shares.keys()) <= 1
     households = people / sum(size * share for size, share in shares.items())

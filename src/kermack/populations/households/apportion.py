@@ -6,27 +6,40 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from kermack.populations.households.strata import Block
 
-def whole_households(shares: Mapping[int, float], people: int) -> dict[int, int]:
-    """Households by size, close to the shares and with exactly these people in them.
+
+def whole_households(shares: Mapping[Block, float], people: int) -> dict[Block, int]:
+    """Households by block, close to the shares and with exactly these people in them.
 
     If the sizes cannot add up to that, one smaller household takes those who are left.
     """
-    mean = sum(size * share for size, share in shares.items())
-    wanted = {size: people * share / mean for size, share in shares.items()}
-    counts = {size: int(number + 1e-9) for size, number in wanted.items()}
-    left = people - sum(size * count for size, count in counts.items())
-    while left < 0:  # only by rounding, in the very largest populations
-        largest = max(counts, key=counts.__getitem__)
-        counts[largest] -= 1
-        left += largest
-    while fitting := [size for size in counts if size <= left]:
-        size = max(fitting, key=lambda size: wanted[size] - counts[size])
-        counts[size] += 1
-        left -= size
+    mean = sum(block.size * share for block, share in shares.items())
+    wanted = {block: people * share / mean for block, share in shares.items()}
+    by_patch = np.bincount([b.patch for b in wanted], [b.size * n for b, n in wanted.items()])
+    town: dict[Block, int] = {}
+    for patch, residents in enumerate(apportioned(people, by_patch / by_patch.sum()).tolist()):
+        own = {block: n for block, n in wanted.items() if block.patch == patch}
+        town |= _in_one_patch(own, residents)
+    return town
+
+
+def _in_one_patch(wanted: Mapping[Block, float], people: int) -> dict[Block, int]:
+    counts = {block: int(number + 1e-9) for block, number in wanted.items()}
+    left = people - sum(block.size * count for block, count in counts.items())
+    while left < 0:  # only by rounding
+        commonest = max(counts, key=counts.__getitem__)
+        counts[commonest] -= 1
+        left += commonest.size
+    while fitting := [block for block in counts if block.size <= left]:
+        block = max(fitting, key=lambda block: wanted[block] - counts[block])
+        counts[block] += 1
+        left -= block.size
     if left:
-        counts[left] = 1
-    return {size: counts[size] for size in sorted(counts) if counts[size]}
+        smallest = min(counts)
+        members = apportioned(left, np.array(smallest.members) / smallest.size)
+        counts[Block(left, tuple(members.tolist()), smallest.patch)] = 1
+    return {block: counts[block] for block in sorted(counts) if counts[block]}
 
 
 def apportioned(total: int, shares: np.ndarray) -> np.ndarray:

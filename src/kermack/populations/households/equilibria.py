@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.errors import ComputationError, NotApplicable
+from kermack.numerics.matrix import Matrix
 from kermack.numerics.tolerances import ROUNDING, SAME_STATE
 from kermack.populations.households.classes import Classes, closed_classes
+from kermack.populations.households.invasion import spectral_radius
 from kermack.populations.households.master_equation import MasterEquation
 from kermack.populations.households.passage import passage
 from kermack.system.search import EquilibriumStates
@@ -69,12 +71,12 @@ class Stationary:
             pushed = system.response(system.rates(self.t).outside @ changes, x)
             for k, column in enumerate(times.spent(pushed[members]).T):
                 derivatives[members, k] = column - shares * np.bincount(label, column)[label]
-        by_totals = system.transmission.exposure_derivatives(system.totals(x))
-        return x, by_totals @ (states.counts.T @ derivatives)
+        by_totals = system.transmission.exposure_derivatives(system.members(x))
+        return x, by_totals @ system.members(derivatives)
 
     def _guess(self, exposure: np.ndarray) -> np.ndarray:
         """The logarithm of each state's probability if members did not infect each other."""
-        system, rules, rates = self.system, self.system.rules, self.system.rates(self.t)
+        system, rules, rates = self.system, self.system.moves, self.system.rates(self.t)
         moves = np.zeros((len(rules.names),) * 2)
         np.add.at(moves, (rules.target, rules.source), rates.spontaneous + rates.outside @ exposure)
         leaving = moves.sum(axis=0)
@@ -84,7 +86,7 @@ class Stationary:
         return system.states.log_arrangements + system.states.counts @ logarithms
 
     def exposure(self, x: np.ndarray) -> np.ndarray:
-        return self.system.transmission.exposure(self.system.totals(x))
+        return self.system.transmission.exposure(self.system.members(x))
 
 
 class _Point(NamedTuple):
@@ -106,7 +108,11 @@ def all_equilibria(system: MasterEquation, t: float) -> EquilibriumStates:
     if ends and has_free_state and system.rules.infected[system.rules.partner].all():
         return EquilibriumStates([], complete=True)
     if factors is None:
-        found, complete, note = _searched(at_rest, outside), False, _SEARCHED
+        parts = _parts(system, t) if has_free_state and system.rules.strata.size > 1 else []
+        found, note = _searched(at_rest, outside, [part for part, r in parts if r > 1]), _SEARCHED
+        # A rising, concave and irreducible map has one positive fixed point at most.
+        is_single = len(parts) == len(system.rules.partner) == 1 and _is_concave(system, t)
+        complete = is_single and len(found) == (parts[0][1] > 1)
     else:
         found = _scanned(at_rest, factors[1]) if outside.any() else []
         complete, note = ends or _is_concave(system, t), _SCANNED
@@ -135,6 +141,16 @@ def _has_disease_free_state(system: MasterEquation, t: float) -> bool:
     return False
 
 
+def _parts(system: MasterEquation, t: float) -> list[tuple[np.ndarray, float]]:
+    """The sets of exposures that lead to one another, each with its own R*."""
+    early = system.next_generation(t, system.disease_free(t))
+    if not (early.v_is_m_matrix and system.rules.infected[system.rules.partner].all()):
+        return []
+    blocks = Matrix(early.between).irreducible_blocks()
+    radii = [spectral_radius(early.between[np.ix_(block, block)]) for block in blocks]
+    return [(block, radius) for block, radius in zip(blocks, radii, strict=True) if radius]
+
+
 def _is_concave(system: MasterEquation, t: float) -> bool:
     """Whether the force that returns is known to be concave in the one that is applied.
 
@@ -142,7 +158,7 @@ def _is_concave(system: MasterEquation, t: float) -> bool:
     who are independent, with one susceptible compartment, give a ratio of linear functions.
     """
     rates, rules = system.rates(t), system.rules
-    sources = set(rules.source[rates.outside.any(axis=1)].tolist())
+    sources = set(system.moves.source[rates.outside.any(axis=1)] // rules.strata.size)
     if len(sources) > 1 or system.transmission.totals_vary:
         return False
     independent = system.states.sizes.max() == 1 or not rates.inside.any()
@@ -214,17 +230,29 @@ def _root(point: Callable[[float], _Point], low: _Point, high: _Point) -> _Point
     raise _not_found()
 
 
-def _searched(at_rest: Stationary, outside: np.ndarray) -> list[np.ndarray]:
-    """Roots in several exposures: from each alone, each pair and all, at three heights."""
-    used = np.flatnonzero(outside.any(axis=0))
-    unit = np.eye(outside.shape[1])
+def _searched(
+    at_rest: Stationary, outside: np.ndarray, sustaining: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Roots in several exposures: from each channel alone, each pair and all, at three heights.
+
+    Where strata are not all linked, also from just the exposures that are `sustaining`.
+    """
+    is_used, strata = outside.any(axis=0), at_rest.system.rules.strata
+    used = np.unique(np.flatnonzero(is_used) // strata.size)
     pairs = itertools.islice(itertools.combinations(used, 2), 10)
-    faces = {(k,) for k in used} | set(pairs) | {tuple(used)}
+    faces = sorted({(k,) for k in used} | set(pairs) | {tuple(used)})
+    starts = [(strata.each(np.array(face)), len(face)) for face in faces]
+    if sustaining and len(live := np.concatenate(sustaining)) < is_used.sum():
+        starts.append((live, len(used)))
     found: list[np.ndarray] = []
-    for face, height in itertools.product(sorted(faces), (0.5, 1e-2, 1e-4)):
-        exposure = height * unit[list(face)].sum(axis=0) / len(face)
-        for _ in range(3):  # reaches the other stages of the same infection
-            exposure = at_rest.exposure(at_rest(exposure, unit[:, :0])[0]) * outside.any(axis=0)
+    for (face, count), height in itertools.product(starts, (0.5, 1e-2, 1e-4)):
+        exposure, unchanged = np.zeros(len(is_used)), np.zeros((len(is_used), 0))
+        exposure[face] = height / count
+        for step in range(2 + strata.size):  # reaches other strata, and the infection's stages
+            before = exposure > 0
+            exposure = at_rest.exposure(at_rest(exposure, unchanged)[0]) * is_used
+            if step > 1 and np.array_equal(before, exposure > 0):
+                break
         x = _newton(at_rest, exposure, outside) if exposure.any() else None
         if x is not None and not any(
             np.allclose(x, y, SAME_STATE, ROUNDING * x.max()) for y in found

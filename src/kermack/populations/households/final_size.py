@@ -9,6 +9,7 @@ from kermack.populations.households.equilibria import rank_one
 from kermack.populations.households.invasion import PLAIN_UP_TO, Invasion
 from kermack.populations.households.master_equation import MasterEquation
 from kermack.populations.households.passage import passage
+from kermack.populations.households.rates import Rates
 from kermack.populations.households.states import binomial
 from kermack.system.integrate import integrate
 
@@ -65,20 +66,12 @@ class Escape:
     @classmethod
     def of(cls, system: MasterEquation) -> Escape | None:
         rules, rates = system.rules, system.rates(0.0)
-        contact = rates.outside.any(axis=1) | rates.inside.any(axis=1)
-        pools = rules.source[contact]
-        by_itself = rates.spontaneous > 0
         if (
             system.model.depends_on_time
-            or not system.has_lasting_immunity
+            or rules.strata.size > 1
             or system.transmission.totals_vary
-            # Under the constant rule, cases that overlap in time infect fewer.
-            or (system.transmission.mixing.saturates and system.states.sizes.max() > 2)
-            or not (rules.infects[contact].all() and rules.infected[rules.partner].all())
-            or np.isin(np.r_[rules.source[by_itself], rules.target[by_itself]], pools).any()
-            or np.any(by_itself & rules.infects)
             or rank_one(rates.outside) is None
-            or not _same_outcomes(rules.source, np.c_[rates.outside, rates.inside])
+            or not is_timeless(system, rates)
         ):
             return None
         outbreak = system.next_generation(0.0, system.without_cases())
@@ -125,9 +118,22 @@ class Escape:
         return float(np.exp(brentq(surplus, np.log(least), np.log(most), xtol=1e-14)))
 
 
-def _same_outcomes(source: np.ndarray, rates: np.ndarray) -> bool:
-    """Whether what becomes of an infected person does not depend on who infected them."""
-    return all(rank_one(rates[source == pool]) is not None for pool in np.unique(source))
+def is_timeless(system: MasterEquation, rates: Rates) -> bool:
+    """Whether it matters only who would infect whom at home, and not when."""
+    moves, forces = system.moves, np.c_[rates.outside, rates.inside]
+    contact, by_itself = forces.any(axis=1), rates.spontaneous > 0
+    pools = moves.source[contact]
+    return bool(
+        system.has_lasting_immunity
+        # Under the constant rule, cases that overlap in time infect fewer.
+        and not (system.transmission.mixing.saturates and system.states.sizes.max() > 2)
+        and moves.infects[contact].all()
+        and moves.infected[moves.partner].all()
+        and not np.isin(np.r_[moves.source[by_itself], moves.target[by_itself]], pools).any()
+        and not np.any(by_itself & moves.infects)
+        # What becomes of an infected person does not depend on who infected them.
+        and all(rank_one(forces[moves.source == pool]) is not None for pool in np.unique(pools))
+    )
 
 
 def attack_rate_limit(system: MasterEquation) -> np.ndarray | None:
@@ -141,8 +147,9 @@ def attack_rate_limit(system: MasterEquation) -> np.ndarray | None:
     return np.array([from_outside + further_cases(system, escape.outbreak) @ struck])
 
 
-def epidemic_counts(system: MasterEquation) -> np.ndarray | None:
-    """For each size, the shares of households by members ever infected, from the initial state."""
+def epidemic_counts(system: MasterEquation) -> tuple[np.ndarray, np.ndarray] | None:
+    """From the initial state: households by block and by members ever infected, and these members
+    by block and kind."""
     states, model = system.states, system.model
     width = int(states.sizes.max()) + 1
     if (escape := Escape.of(system)) is not None:
@@ -153,18 +160,20 @@ def epidemic_counts(system: MasterEquation) -> np.ndarray | None:
             escape.total_exposure(system.initial) if system.initial[states.infected].any() else 0
         )
         counts = final_counts(system, escape.outbreak, escape.struck(start, exposure))
-        return counts / system.households[:, None]
+        return counts, counts @ np.arange(width)[:, None]
     # Otherwise the last state tells, if only infection leads to the compartments that follow it.
     rules, names = system.rules, np.array(system.compartments)
     moves = graph(zip(names[rules.source].tolist(), names[rules.target].tolist(), strict=True))
     after = np.isin(names, list(reachable(model.cohort.cases, moves)))
     immune = after & ~np.isin(names, model.cohort.cases)
     bypassed = np.any(~after[rules.source] & after[rules.target] & ~rules.infects)
-    if bypassed or system.start.totals[immune].any() or (x := _last_state(system)) is None:
+    starts_immune = system.totals(system.initial)[immune].any()
+    if bypassed or starts_immune or (x := _last_state(system)) is None:
         return None
-    cells = states.block * width + (states.counts @ after).astype(int)
-    counts = np.bincount(cells, np.maximum(x, 0.0), len(states.sizes) * width).reshape(-1, width)
-    return counts / system.households[:, None]
+    x, by_kind = np.maximum(x, 0.0), states.by_kind @ after
+    cells = states.block * width + by_kind.sum(axis=1)
+    counts = np.bincount(cells, x, len(states.sizes) * width).reshape(-1, width)
+    return counts, states.by_block(x[:, None] * by_kind)
 
 
 def _last_state(system: MasterEquation) -> np.ndarray | None:

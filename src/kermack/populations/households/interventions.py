@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from kermack.populations.households.invasion import Invasion, invasion, spectral_radius
 from kermack.populations.households.master_equation import MasterEquation
+from kermack.populations.households.start import shares_within
 from kermack.populations.households.states import (
     binomial,
     count_states,
@@ -23,29 +25,33 @@ def random_coverage(system: MasterEquation, t: float) -> float | None:
     The immune keep their place in the household, so they take up contacts under the frequency rule.
     """
     rules, transmission = system.rules, system.transmission
-    blocks = [
-        (n, m, b) for b, n in enumerate(system.states.sizes.tolist()) for m in range(1, n + 1)
-    ]
-    sizes, members, whole = zip(*blocks, strict=True)
-    if count_states(members, len(rules.names)) > 4 * most_states(rules):
+    whole, blocks = [], []
+    for b, block in enumerate(system.states.blocks):
+        for members in filter(any, itertools.product(*[range(n + 1) for n in block.members])):
+            whole.append(b)
+            blocks.append(block._replace(members=members))
+    most = most_states(rules) * (4 if rules.strata.size == 1 else 2)
+    if count_states((block.members for block in blocks), len(rules.names)) > most:
         return None
-    states = household_states(rules, sizes, members)
-    totals = system.totals(system.disease_free(t))
-    free = system.households[list(whole)][states.block] * states.at_random(totals / totals.sum())
+    states, everyone = household_states(rules, tuple(blocks)), system.states.members[whole]
+    totals = system.members(system.disease_free(t))
+    free = system.households[whole][states.block] * states.at_random(shares_within(totals, states))
     local = transmission.local(states, system.rates(t))
     return _coverage(
         invasion(transmission, system.rates(t), states, free, local, totals),
-        lambda coverage: binomial(states.sizes - states.members, states.sizes, coverage),
+        lambda coverage: binomial(everyone - states.members, everyone, coverage).prod(axis=1),
     )
 
 
 def largest_first_coverage(system: MasterEquation, t: float) -> float:
     """The share of people to make immune, if whole households are taken from the largest down."""
-    people = system.shares * system.states.sizes / (system.shares @ system.states.sizes)
+    sizes = system.states.sizes
+    people = system.by_size(system.shares * sizes / (system.shares @ sizes))
+    of_block = np.searchsorted(system.sizes, sizes)
     return _coverage(
         system.next_generation(t, system.disease_free(t)),
         lambda coverage: (
-            np.clip((1 - coverage - people.cumsum()) / people + 1, 0, 1) * (coverage < 1)
+            np.clip((1 - coverage - people.cumsum()) / people + 1, 0, 1)[of_block] * (coverage < 1)
         ),
     )
 

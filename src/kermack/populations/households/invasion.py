@@ -146,19 +146,19 @@ def invasion(
 
     Where there are cases already, a new one meets the household as it will be after theirs.
     """
-    rules, outside = states.rules, rates.outside
+    moves, outside = states.moves, rates.outside
     totals = x @ states.counts if totals is None else totals
-    catching = rules.infected[rules.partner]
+    catching = moves.infected[moves.partner]
     others = outside @ (transmission.exposure(totals) * ~catching)
     seeds = np.zeros((states.size, int(catching.sum())))
-    entering = rules.infected[rules.target] & ~rules.infected[rules.source]
+    entering = moves.infected[moves.target] & ~moves.infected[moves.source]
     for move in np.flatnonzero(entering).tolist():
         edges = states.edges_of(move)
-        at_risk = np.bincount(states.cleared, x * states.counts[:, rules.source[move]], states.size)
+        at_risk = np.bincount(states.cleared, x * states.counts[:, moves.source[move]], states.size)
         seeds[states.destination[edges]] += np.outer(
             at_risk[states.origin[edges]], outside[move, catching]
         )
-    partners = states.counts[states.infected[:, None], rules.partner[catching]]
+    partners = states.counts[states.infected] @ transmission.partners[catching].T
     exposure = (partners * transmission.per_partner(totals)[catching]).T
     return Invasion(
         states, local + states.movers * others[states.move], seeds[states.infected], exposure

@@ -16,8 +16,9 @@ from kermack.populations.households.channels import household_channels
 from kermack.populations.households.classes import closed_classes
 from kermack.populations.households.invasion import Invasion, invasion
 from kermack.populations.households.rates import Rates, Transmission
-from kermack.populations.households.start import Start
+from kermack.populations.households.start import Start, shares_within
 from kermack.populations.households.states import household_states
+from kermack.populations.households.strata import Block
 from kermack.system.system import System
 
 
@@ -31,19 +32,25 @@ class MasterEquation(System):
         model: Model,
         values: Values,
         transmission: Transmission,
-        shares: Mapping[int, float],
+        shares: Mapping[Block, float],
         start: Start,
     ) -> None:
         self.transmission, self.start, self.rules = transmission, start, transmission.rules
         self.states = states = household_states(self.rules, tuple(shares))
-        self.shares = np.array(list(shares.values()))
+        self.moves, self.shares = states.moves, np.array(list(shares.values()))
         self.households = self.shares * start.people / (self.shares @ states.sizes)
-        within, mixing = transmission.within, transmission.mixing
+        within, mixing, between = transmission.within, transmission.mixing, transmission.between
+        numbers = [*within, mixing.exponent, between.residents, states.others]
+        if self.rules.strata.axes:
+            further = (between.present, between.contacts, between.time_shares)
+            numbers += [part for part in further if part is not None]
+        shapes = tuple(getattr(value, "size", 1) for value in transmission.parameters)
+        structure = (states, transmission.links, len(within), mixing.saturates, shapes)
         super().__init__(
-            household_channels(model, states, transmission.links, len(within), mixing.saturates),
+            household_channels(model, *structure),
             values,
             self.households[states.block] * start.distribution(states),
-            [within, mixing.exponent, start.people, states.others],
+            numbers,
         )
         self._latest: tuple[float, Rates, np.ndarray] | None = None
         self.rates(0.0)  # refuses a negative one
@@ -52,7 +59,7 @@ class MasterEquation(System):
         """`within` and its exponent follow too. The households and their members stay."""
         exponent = values.number(self.transmission.mixing.written_exponent, "within_exponent")
         transmission = self.transmission.with_values(values, exponent=exponent)
-        shares = dict(zip(self.states.sizes.tolist(), self.shares, strict=True))
+        shares = dict(zip(self.states.blocks, self.shares, strict=True))
         new = type(self)(self.model, values, transmission, shares, self.start)
         new.notes, new.given_disease_free = self.notes, self.given_disease_free
         return new
@@ -83,24 +90,37 @@ class MasterEquation(System):
         return self.states.label(index)
 
     def state_of(self, people: np.ndarray) -> np.ndarray:
-        shares = people.ravel() / people.sum()
+        shares = shares_within(people, self.states)
         return self.households[self.states.block] * self.states.at_random(shares)
+
+    def members(self, x: np.ndarray) -> np.ndarray:
+        """The people in each compartment's strata in turn."""
+        return self.channels.people @ x
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Those that occur, ascending. Among strata, several blocks have the same."""
+        return np.unique(self.states.sizes)
+
+    def by_size(self, by_block: np.ndarray) -> np.ndarray:
+        """Its rows, added up."""
+        return (self.sizes[:, None] == self.states.sizes) @ by_block
 
     def distributions(self, x: np.ndarray) -> np.ndarray:
         """P_k: for each size, the shares of its households with 0, 1, ... infected."""
-        return self.states.by_cases(x) / self.households[:, None]
+        return self.by_size(self.states.by_cases(x)) / self.by_size(self.households)[:, None]
 
     @cached_property
     def infecting(self) -> np.ndarray:
         """1 for each edge that is an infection."""
-        return 1.0 * self.rules.infects[self.states.move]
+        return 1.0 * self.moves.infects[self.states.move]
 
     @cached_property
     def has_lasting_immunity(self) -> bool:
         return len(self.model.cohort.compartments) == len(self.compartments)
 
     def conserved(self, t: float) -> Any:
-        exposures = np.random.default_rng(0).uniform(0.1, 1, (2, len(self.rules.partner)))
+        exposures = np.random.default_rng(0).uniform(0.1, 1, (2, len(self.moves.partner)))
         rates, other_rates = (self.edge_rates(t, exposure) for exposure in exposures)
         return closed_classes(self.states, rates).laws(rates, other_rates)
 
@@ -133,10 +153,11 @@ class _CheckingSolver(Solver):
 
     def __init__(self, system: MasterEquation, **options: Any) -> None:
         super().__init__(system.program, system.label, **options)
-        self._rates_at, self._count = system.transmission.at, len(system.transmission.numbers)
+        self._rates_at = system.transmission.at
+        self._ends = np.cumsum([np.size(number) for number in system.transmission.numbers])
 
     def start(self, y: np.ndarray, t: float, p: np.ndarray) -> None:
-        self._numbers = p[: self._count].tolist()
+        self._numbers = [n if len(n) > 1 else float(n[0]) for n in np.split(p, self._ends)[:-1]]
         super().start(y, t, p)
 
     def stretch(

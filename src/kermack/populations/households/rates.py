@@ -13,10 +13,11 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable, SourceLocation, listing, unknown
-from kermack.model.codegen import evaluate
+from kermack.model.codegen import Compiled, evaluate
 from kermack.model.parameters import Values, read_value
 from kermack.populations.households.rules import PEOPLE, Link, Pair, Rules, size_would_change
 from kermack.populations.households.states import States
+from kermack.populations.households.strata import Between
 
 
 def exact(value: float | Expr) -> Expr:
@@ -40,7 +41,7 @@ class WithinRule:
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """Per person, at one time."""
+    """Per person, at one time. Moves, channels and compartments are by stratum."""
 
     spontaneous: np.ndarray  # by move
     outside: np.ndarray  # moves by channels, for each unit of exposure
@@ -48,23 +49,40 @@ class Rates:
 
 
 class Transmission:
-    """The rules with the parameters' values, in a population of a given number of people."""
+    """The rules with the parameters' values, and with the people and their mixing.
 
-    def __init__(self, rules: Rules, mixing: WithinRule, values: Values, people: float):
-        self.rules, self.mixing, self.people = rules, mixing, people
+    Among strata, each entry of `within` is the susceptible's stratum by the infector's kind.
+    """
+
+    def __init__(self, rules: Rules, mixing: WithinRule, values: Values, between: Between):
+        self.rules, self.mixing, self.between = rules, mixing, between
         self.parameters = [values[symbol.name] for symbol in rules.parameters]
         for name, *rates, flow in rules.balances:
-            lost, born = (self._value(rate, values) for rate in rates)
-            if not abs(lost - born) <= 1e-9 * abs(lost):
-                raise size_would_change(name, f"{lost:.10g}", f"{born:.10g}", flow)
-        self.within: list[float] = []
+            lost, born = (self._value(rate, values) * (between.people > 0) for rate in rates)
+            for g in np.flatnonzero(~(abs(lost - born) <= 1e-9 * abs(lost))):
+                raise size_would_change(name, f"{lost[g]:.10g}", f"{born[g]:.10g}", flow)
+        self.within: list[Any] = []
         self.links = tuple(self._links(values))
 
     def with_values(self, values: Values, **mixing: Any) -> Transmission:
-        return Transmission(self.rules, replace(self.mixing, **mixing), values, self.people)
+        return Transmission(self.rules, replace(self.mixing, **mixing), values, self.between)
 
-    def _value(self, rate: Expr, values: Values) -> float:
-        return float(evaluate(rate.xreplace({PEOPLE: sympy.Float(self.people)}), values))
+    def _value(self, rate: Expr, values: Values) -> Any:
+        return evaluate(rate, {**values, PEOPLE.name: self.between.residents})
+
+    def _rate_inside(self, given: Any, values: Values, what: str) -> Any:
+        strata = self.rules.strata
+        if not strata.axes:
+            return values.number(given, what, self.mixing.place)
+        if not isinstance(given, np.ndarray):
+            theirs = {symbol.name for symbol in self.rules.of_infector}
+            by_pair = {
+                name: value[strata.neighbours] if name in theirs else value[:, None]
+                for name, value in values.items()
+                if np.ndim(value)
+            }
+            given = Values(values | by_pair).number(given, what, self.mixing.place)
+        return np.broadcast_to(given, strata.neighbours.shape)
 
     def _links(self, values: Values) -> list[Link]:
         rules, given, place = self.rules, self.mixing.within, self.mixing.place
@@ -77,12 +95,12 @@ class Transmission:
 
         def reference(pairs: list[Pair]) -> Pair:
             return rules.plainest(pairs) or max(
-                pairs, key=lambda pair: self._value(rules.hazards[pair], values)
+                pairs, key=lambda pair: np.max(self._value(rules.hazards[pair], values))
             )
 
         first = reference(pairs)
         if not isinstance(given, Mapping):
-            self.within.append(values.number(given, "within", place))
+            self.within.append(self._rate_inside(given, values, "within"))
             return [Link(*key, k, first, 0) for k, key in contacts]
         infected = [name for k, name in enumerate(rules.names) if rules.infected[k]]
         if missing := sorted({rules.names[partner] for _, partner in pairs} - given.keys()):
@@ -105,7 +123,7 @@ class Transmission:
                     place,
                 )
             partner = rules.names.index(name)
-            self.within.append(values.number(written, f"within.{name}", place))
+            self.within.append(self._rate_inside(written, values, f"within.{name}"))
             # One who infects nobody outside is like the reference case in whom it infects.
             like = reference([pair for pair in pairs if pair[1] == partner] or [first])
             links += [
@@ -132,35 +150,50 @@ class Transmission:
         return exact(read_value(written, values, "within", None)) * self.rules.ratio(link)
 
     @property
-    def numbers(self) -> list[float]:
+    def numbers(self) -> list[Any]:
         """The start of the channels' `p`."""
-        return [*self.parameters, *self.within, self.mixing.exponent, self.people]
+        return [*self.parameters, *self.within]
 
-    def at(self, t: float, numbers: list[float] | None = None) -> Rates:
+    def by_stratum(self, compiled: Compiled, t: float, people: np.ndarray, p: Any) -> np.ndarray:
+        """Expressions by strata."""
+        if self.rules.strata.axes:
+            return compiled.many(t, people[None], p)
+        return compiled(t, people, p)[:, None]
+
+    def at(self, t: float, numbers: list[Any] | None = None) -> Rates:
         rules, numbers, count = self.rules, numbers or self.numbers, len(self.parameters)
-        p, within, people = numbers[:count], numbers[count:-2], np.array(numbers[-1:])
-        spontaneous = np.zeros(len(rules.source))
-        outside = np.zeros((len(spontaneous), len(rules.partner)))
-        inside = np.zeros((len(spontaneous), len(rules.names)))
-        for term, value in zip(rules.terms, rules.coefficients(t, people, p).tolist(), strict=True):
-            if not 0 <= value < np.inf:
-                flow = rules.flows[term.flow]
-                raise InputError(
-                    f"the rate of {flow.arrow} has a term that is {value:g} at t = {t:g}",
-                    "In households, each term of a rate has to be finite and 0 or more.",
-                    flow.place,
-                )
+        p, within, between, strata = numbers[:count], numbers[count:], self.between, rules.strata
+        spontaneous = np.zeros((len(rules.source), strata.size))
+        outside = np.zeros((*spontaneous.shape, len(rules.partner), strata.size))
+        inside = np.zeros((*spontaneous.shape, len(rules.names), strata.size))
+        own = self.by_stratum(rules.own, t, between.residents, p)
+        theirs = self.by_stratum(rules.theirs, t, between.present, p)
+        sides = np.hstack([own, theirs])
+        for k, side in np.argwhere(~((sides >= 0) & (sides < np.inf))):
+            flow = rules.flows[rules.terms[k].flow]
+            raise InputError(
+                f"the rate of {flow.arrow} has a term that is {sides[k, side]:g} at t = {t:g}",
+                "In households, each term of a rate has to be finite and 0 or more.",
+                flow.place,
+            )
+        for k, term in enumerate(rules.terms):
             if term.channel is None:
-                spontaneous[term.move] += value
-            else:
-                outside[term.move, term.channel] += value
+                spontaneous[term.move] += own[k]
+                continue
+            force = own[k, :, None] * between.meets * theirs[k]
+            commutes = rules.commutes[rules.source[term.move]]
+            outside[term.move, :, term.channel] += between.visits @ force if commutes else force
         ratios = {
-            pair: rules.relative_to(pair)[1](t, people, p)
+            pair: self.by_stratum(rules.relative_to(pair)[1], t, between.residents, p)
             for pair in {link.reference for link in self.links}
         }
+        catching, infecting = strata.meetings
         for link in self.links:
-            if rate := within[link.given]:
-                inside[link.move, link.partner] = rate * ratios[link.reference][link.contact]
+            rate = np.ravel(within[link.given])
+            own, theirs = ratios[link.reference][2 * link.contact : 2 * link.contact + 2]
+            with np.errstate(invalid="ignore"):
+                rate = np.where(rate > 0, rate * own[catching] * theirs[infecting], 0.0)
+            inside[link.move, catching, link.partner, infecting] = rate
         if not np.isfinite(inside).all():
             raise NotApplicable(
                 f"at t = {t:g} the rate outside that within refers to is 0, so the other "
@@ -168,24 +201,41 @@ class Transmission:
                 'Give a rate for each infectious compartment: within = { I = "...", A = "..." }.',
                 self.mixing.place,
             )
-        return Rates(spontaneous, outside, inside)
+        moves = spontaneous.size
+        return Rates(spontaneous.ravel(), outside.reshape(moves, -1), inside.reshape(moves, -1))
+
+    def _present(self, marks: np.ndarray) -> np.ndarray:
+        """Each row's compartments, as counted where they spend their time. All is by stratum."""
+        size = self.rules.strata.size
+        stays = np.eye(size)
+        each = np.array([self.between.visits.T if c else stays for c in self.rules.commutes])
+        return np.einsum("xc,cgh->xgch", marks, each).reshape(len(marks) * size, -1)
+
+    @cached_property
+    def partners(self) -> np.ndarray:
+        """Channels by compartments: who is met."""
+        return self._present(np.eye(len(self.rules.names))[self.rules.partner])
+
+    @cached_property
+    def over(self) -> np.ndarray:
+        """Likewise, those whom they are a share of. A row is 0 where that total is constant."""
+        return self._present(self.rules.over)
 
     def exposure(self, totals: np.ndarray) -> np.ndarray:
         """For each channel, the partners' share."""
-        return totals[self.rules.partner] * self.per_partner(totals)
+        return self.partners @ totals * self.per_partner(totals)
 
     def per_partner(self, totals: np.ndarray) -> np.ndarray:
         """What one more partner adds to each exposure while its total stays the same."""
-        if not self.totals_vary:
-            return np.full(len(self.rules.partner), 1 / self.people)
-        among = np.where(self.rules.over.any(axis=1), self.rules.over @ totals, self.people)
+        among = np.resize(self.between.present, len(self.partners))
+        if self.totals_vary:
+            among = np.where(self.over.any(axis=1), self.over @ totals, among)
         return np.divide(1, among, out=np.zeros(len(among)), where=among > 1e-290)
 
     def exposure_derivatives(self, totals: np.ndarray) -> np.ndarray:
         """Channels by compartments."""
-        partners = np.eye(len(totals))[self.rules.partner]
-        diluting = self.exposure(totals)[:, None] * self.rules.over
-        return (partners - diluting) * self.per_partner(totals)[:, None]
+        diluting = self.exposure(totals)[:, None] * self.over
+        return (self.partners - diluting) * self.per_partner(totals)[:, None]
 
     @cached_property
     def totals_vary(self) -> bool:

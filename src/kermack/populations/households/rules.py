@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -16,7 +16,9 @@ from kermack.model.codegen import Compiled
 from kermack.model.flows import Flow, graph, reachable
 from kermack.model.functions import TIME, If
 from kermack.model.model import Model
+from kermack.model.population_size import N, has_fixed_size
 from kermack.model.rules import Rule, individual_rules
+from kermack.populations.households.strata import PLAIN, Strata
 
 PEOPLE = sympy.Dummy("all people")  # a name that no parameter can have
 REPLACE_DEATHS = (
@@ -34,6 +36,7 @@ class MoveRate:
     channel: int | None
     coefficient: Expr  # of parameters, time and PEOPLE
     flow: int
+    theirs: Expr = sympy.S.One  # its factor that is taken in the infector's stratum
 
 
 @dataclass(frozen=True)
@@ -47,21 +50,44 @@ class Link:
     given: int  # which of the rates in `within` it takes
 
 
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """The arrays of `Rules` with each compartment, move and channel in every stratum in turn."""
+
+    names: tuple[str, ...]
+    infected: np.ndarray
+    source: np.ndarray
+    target: np.ndarray
+    infects: np.ndarray
+    partner: np.ndarray
+
+
 class Rules:
     """Compartments are given by their index in the model.
 
     A *move* takes a person from `source` to `target`. A *channel* is a way to be exposed from
     outside: the people in its `partner` compartment, as a share of those that `over` marks (of
-    everybody if it marks none).
+    everybody if it marks none). `moves` has the same by stratum. `staying` names the compartments
+    that do not commute.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self,
+        model: Model,
+        strata: Strata = PLAIN,
+        of_infector: tuple[str, ...] = (),
+        staying: tuple[str, ...] = (),
+    ) -> None:
         _refuse_what_is_not_a_person(model)
+        self.strata, self.of_infector = strata, {*map(sympy.Symbol, of_infector)}
+        self.commutes = [bool(strata.commuting) and n not in staying for n in model.compartments]
         self.names, self.flows = model.compartments, model.flows
         self.parameters = [sympy.Symbol(name) for name in model.parameters]
         self.infected = np.array([name in model.roles.infected for name in self.names])
         index = {name: k for k, name in enumerate(self.names)}
         rules = individual_rules(model, "households")
+        fixed = [r for r in rules if strata.axes and has_fixed_size(model, r.coefficient)]
+        rules = [_with_own_size(rule, self.names) if rule in fixed else rule for rule in rules]
         replacements, self.balances = _replacements(model, rules)
         moves: dict[tuple[int, int, bool], int] = {}
         channels: dict[tuple[int, tuple[str, ...]], int] = {}
@@ -74,10 +100,16 @@ class Rules:
             move = moves.setdefault((index[rule.source], index[rule.target], infects), len(moves))
             channel, coefficient = None, rule.coefficient
             if rule.partner:
-                over = () if len(rule.over) == len(self.names) else rule.over
+                over = () if len(rule.over) == len(self.names) and not staying else rule.over
                 channel = channels.setdefault((index[rule.partner], over), len(channels))
-                coefficient = coefficient if rule.over else coefficient * PEOPLE
-            self.terms.append(MoveRate(move, channel, coefficient, rule.flow))
+            parts = {sympy.S.One: coefficient}
+            if rule.partner and strata.axes:
+                parts = {}
+                for own, theirs in map(self.sides, sympy.Add.make_args(coefficient)):
+                    parts[theirs] = parts.get(theirs, 0) + own
+            for theirs, own in parts.items():
+                theirs *= PEOPLE if rule.partner and not rule.over else 1
+                self.terms.append(MoveRate(move, channel, own * theirs, rule.flow, theirs))
         self.source, self.target, infects_ = np.array(list(moves), dtype=int).reshape(-1, 3).T
         self.infects = infects_.astype(bool)
         self.partner = np.array([partner for partner, _ in channels], dtype=int)
@@ -85,12 +117,31 @@ class Rules:
             [[name in over for name in self.names] for _, over in channels], dtype=float
         ).reshape(len(channels), len(self.names))
         self.order = self._order(model)
-        self.coefficients = self.compile([term.coefficient for term in self.terms])
+        self.own = self.compile([term.coefficient / term.theirs for term in self.terms])
+        self.theirs = self.compile([term.theirs for term in self.terms])
         self.notes = _notes(model, rules, bool(replacements))
+        self.notes += ("The parameter N was read as each stratum's own total.",) * bool(fixed)
         self._relative: dict[Pair, tuple[list[Expr], Compiled]] = {}
 
     def compile(self, expressions: Sequence[Expr]) -> Compiled:
         return Compiled(expressions, [PEOPLE], self.parameters)
+
+    def sides(self, product: Expr) -> tuple[Expr, Expr]:
+        """Its factors that belong to the susceptible, and those that belong to the infector."""
+        return product.as_independent(PEOPLE, *self.of_infector, as_Add=False)
+
+    @cached_property
+    def moves(self) -> Moves:
+        strata, each = self.strata, self.strata.each
+        labels = [f"[{strata.axes.label(g)}]" for g in range(strata.size)] if strata.axes else [""]
+        return Moves(
+            names=tuple(name + label for name in self.names for label in labels),
+            infected=np.repeat(self.infected, strata.size),
+            source=each(self.source),
+            target=each(self.target),
+            infects=np.repeat(self.infects, strata.size),
+            partner=each(self.partner),
+        )
 
     def _order(self, model: Model) -> tuple[int, ...]:
         """The compartments in the order of infection, so that few moves lead backwards."""
@@ -135,14 +186,14 @@ class Rules:
         return next((p for p in pairs if all(factors[p] <= f for f in factors.values())), None)
 
     def relative_to(self, pair: Pair) -> tuple[list[Expr], Compiled]:
-        """Each of `contacts` as a multiple of the pair's rate.
+        """Each of `contacts` as a multiple of the pair's rate, and the `sides` of these compiled.
 
         Common factors cancel here, so the ratios hold where the rate outside is 0.
         """
         if pair not in self._relative:
             whole = self.hazards[pair]
             ratios = [sympy.factor(term.coefficient) / whole for term in self.contacts.values()]
-            self._relative[pair] = ratios, self.compile(ratios)
+            self._relative[pair] = ratios, self.compile([s for r in ratios for s in self.sides(r)])
         return self._relative[pair]
 
     def ratio(self, link: Link) -> Expr:
@@ -182,6 +233,13 @@ def shares_of(terms: Sequence[Any]) -> list[tuple[Any, Expr]]:
     shares = [sympy.factor(term.coefficient / total) for term in terms]
     even = sympy.S.One / (len(terms) or 1)
     return [(t, If(sympy.denom(s), s, even)) for t, s in zip(terms, shares, strict=True)]
+
+
+def _with_own_size(rule: Rule, compartments: tuple[str, ...]) -> Rule:
+    """Among strata, a parameter N stands for the people who are met."""
+    if rule.partner and not rule.over and not (rule.coefficient * N).has(N):
+        return replace(rule, coefficient=rule.coefficient * N, over=compartments)
+    return replace(rule, coefficient=rule.coefficient.xreplace({N: PEOPLE}))
 
 
 def _refuse_what_is_not_a_person(model: Model) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
 import re
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, SourceLocation
+from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.headers import words
 from kermack.formats.reference import as_reference
 from kermack.model.parameters import Values
@@ -23,6 +24,11 @@ _PEOPLE_WORDS = frozenset({"people", "persons", "population", "residents", "indi
 _SPELLED = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten")
 _OPEN = re.compile(r"\+|≥|>=|\b(more|over|above|plus|greater|larger|up)\b")
 _BEYOND = re.compile(r"(>(?!=)|\b(more than|over|above))\s*\d")
+_RANGE = re.compile(r"[^\d<≤-]*(\d{1,3})\s*(?:[-–—−]|to|or)\s*(\d{1,3})(?!\d)[^\d+]*")
+_CLASS = re.compile(
+    r"\d{1,2}(\s*([-–—]|to)\s*\d{1,2})?\s*(\+|or more)?"
+    r"\s*(members?|persons?|people)?( or more)?"
+)
 _TAIL = 1e-4  # of the people, where a distribution without an end is cut
 _EXAMPLE = 'Give the share of households by size, such as { 1 = 0.3, 2 = 0.4, "3+" = 0.3 }.'
 
@@ -31,12 +37,20 @@ Row = tuple[Any, Any, SourceLocation | None]  # a size as written, its share, an
 
 @dataclass(frozen=True)
 class Sizes:
-    """`amounts` are numbers or expressions, in any unit. `sizes` ascend."""
+    """`amounts` are numbers or expressions, in any unit. `sizes` ascend, and each class ends at its `tops`."""
 
     sizes: tuple[int, ...]
+    tops: tuple[int, ...]
     amounts: tuple[float | str, ...]
     open_ended: bool  # whether the last class is "that size or more"
     notes: tuple[str, ...]
+
+    def written(self) -> dict[int | str, float | str]:
+        ends = zip(self.sizes, self.tops, strict=True)
+        labels: list[int | str] = [low if low == top else f"{low}-{top}" for low, top in ends]
+        if self.open_ended:
+            labels[-1] = f"{labels[-1]}+"
+        return dict(zip(labels, self.amounts, strict=True))
 
     def shares(
         self, values: Values, open_mean: float | None, place: SourceLocation | None
@@ -54,6 +68,11 @@ class Sizes:
         if not counted and min(abs(total - 1), abs(total / 100 - 1)) > 0.005:
             notes.append(f"The shares of households sum to {total:.6g}; they were scaled to 1.")
         last = self.sizes[-1]
+        if ranges := {n: top for n, top in zip(self.sizes, self.tops, strict=True) if top > n}:
+            classes = listing(f"{low}-{top}" for low, top in ranges.items())
+            notes.append(f"Households of {classes} are split evenly among those sizes.")
+        for low, top in ranges.items():
+            found |= dict.fromkeys(range(low, top + 1), found[low] / (top + 1 - low))
         if open_mean is not None:
             if not self.open_ended or open_mean < last:
                 raise InputError(
@@ -70,39 +89,42 @@ class Sizes:
                 f"Households of {last} or more ({100 * found[last] / total:.3g}% of all) are taken "
                 f"to have exactly {last}. If you know their mean size, give it as open_mean."
             )
-        return {size: amount / total for size, amount in found.items() if amount}, tuple(notes)
+        return {size: found[size] / total for size in sorted(found) if found[size]}, tuple(notes)
 
 
 def read_sizes(given: Any, place: SourceLocation | None = None) -> Sizes:
     """From one size, a list, a mapping, a file, a pandas object or a discrete distribution."""
     rows, notes = _rows(given, place)
     found: dict[int, float | str] = {}
-    open_classes: dict[int, SourceLocation | None] = {}
+    classes: dict[int, tuple[float, Any, SourceLocation | None]] = {}
     for label, amount, where in rows:
         if re.match(r"(all|totals?)\b", str(label).strip().casefold()):
             notes.append(f"The row '{label}' of the household sizes was skipped as a total.")
             continue
         if isinstance(amount, numbers.Real) and amount == 0 and re.match(r"0\b(?!\.)", str(label)):
             continue  # census tables list households of 0 people, with none in that row
-        size, is_open = _size(label, where)
+        size, top = size_class(label, where)
         if size in found:
             raise InputError(f"household size {size} is given twice", "Keep one.", where)
         if not isinstance(amount, str):
             amount = Values().number(amount, f"the share of households of {size}", where)
         found[size] = amount
-        if is_open:
-            open_classes[size] = where
+        classes[size] = top, label, where
     if not any(found.values()):
         raise InputError("there are no households: no size has a share above 0", _EXAMPLE, place)
-    for size, where in open_classes.items():
-        if size < max(found):
+    sizes = tuple(sorted(found))
+    for size, following in itertools.pairwise(sizes):
+        top, label, where = classes[size]
+        if top >= following:
             raise InputError(
-                f"the class '{size} or more' overlaps size {max(found)}",
-                "Only the largest size can be open.",
+                f"the class '{label if top < math.inf else f'{size} or more'}' overlaps size "
+                f"{following}",
+                "Give each size once. Only the largest can be open.",
                 where,
             )
-    sizes = tuple(sorted(found))
-    return Sizes(sizes, tuple(found[size] for size in sizes), bool(open_classes), tuple(notes))
+    is_open = classes[sizes[-1]][0] == math.inf
+    tops = tuple(int(classes[size][0]) if classes[size][0] < math.inf else size for size in sizes)
+    return Sizes(sizes, tops, tuple(found[size] for size in sizes), is_open, tuple(notes))
 
 
 def _rows(given: Any, place: SourceLocation | None) -> tuple[list[Row], list[str]]:
@@ -123,6 +145,8 @@ def _rows(given: Any, place: SourceLocation | None) -> tuple[list[Row], list[str
 def _table_rows(source: Any) -> tuple[list[Row], list[str]]:
     from kermack.formats.tables import read_values
 
+    if wide := _classes_in_header(source):
+        return wide
     column = read_values(source, id_words=_ID_WORDS)
     table, amounts, heading = column.table, column.values.tolist(), set(words(column.heading))
     notes = list(table.notes)
@@ -142,6 +166,29 @@ def _table_rows(source: Any) -> tuple[list[Row], list[str]]:
             "people who live in them, divide each by its size."
         )
     return [(label, amounts[row], table.where(row)) for row, label in enumerate(labels)], notes
+
+
+def _classes_in_header(source: Any) -> tuple[list[Row], list[str]] | None:
+    """A column for each class among others, and a row for each country, as the UN gives them."""
+    from kermack.formats.table import read_table
+
+    if (reference := as_reference(source)) and {"id", "value"} & set(reference.options):
+        return None
+    table = read_table(source)
+    header = table.header or []
+    columns = [k for k, name in enumerate(header) if _CLASS.fullmatch(_in_digits(name).strip())]
+    if len(columns) < 2 or size_class(header[columns[0]], None) != (1, 1):
+        return None
+    if len(table) > 1:
+        raise InputError(
+            f"{table.name} has a column for each size of household, and {len(table):,} rows",
+            f'Choose one row, as in {{ file = "...", rows = {{ "{header[0]}" = '
+            f'"{table.columns[0][0]}" }} }}.',
+            table.where(1),
+        )
+    rows = [(header[k], float(table.numbers(k)[0]), table.where(0)) for k in columns]
+    read = f"In {table.name}, the columns {listing(header[k] for k in columns)} give the sizes."
+    return rows, [*table.notes, read]
 
 
 def _distribution_rows(given: Any, place: SourceLocation | None) -> tuple[list[Row], list[str]]:
@@ -167,16 +214,23 @@ def _distribution_rows(given: Any, place: SourceLocation | None) -> tuple[list[R
     ], notes
 
 
-def _size(label: Any, place: SourceLocation | None) -> tuple[int, bool]:
-    """The size in a label such as 3, "3 people" or "6+", and whether it is open."""
+def _in_digits(label: Any) -> str:
     text = unicodedata.normalize("NFKC", str(label)).casefold().replace("_", " ")
     for size, word in enumerate(_SPELLED, 1):
         text = re.sub(rf"\b{word}\b", str(size), text)
+    return text
+
+
+def size_class(label: Any, place: SourceLocation | None) -> tuple[int, float]:
+    """The least and the greatest size in a label such as 3, "3 people", "2-3" or "6+"."""
+    text = _in_digits(label)
+    if (ends := _RANGE.fullmatch(text)) and 0 < int(ends[1]) <= int(ends[2]):
+        return int(ends[1]), int(ends[2])
     found = re.findall(r"(?:(?<!\w)[-−])?\d+(?:[.,]\d+)?", text)
     if len(found) > 1 or re.search(r"<|≤|\b(less|fewer|under|up to)\b", text):
         raise InputError(
-            f"household size '{label}' is not a single size",
-            'Give a row for each size. Only the last can be a range, written as "6+".',
+            f"household size '{label}' is not a single size or a class of sizes",
+            'Write it as 3, "2-3" or "6+".',
             place,
         )
     whole = re.fullmatch(r"(\d{1,15})(\.0+)?", found[0]) if found else None
@@ -185,4 +239,4 @@ def _size(label: Any, place: SourceLocation | None) -> tuple[int, bool]:
         raise InputError(
             f"household size '{label}' is not a positive whole number", _EXAMPLE, place
         )
-    return size, bool(_OPEN.search(text) or _BEYOND.search(text))
+    return size, math.inf if _OPEN.search(text) or _BEYOND.search(text) else size

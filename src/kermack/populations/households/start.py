@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,17 +14,22 @@ from kermack.populations.households.states import States
 from kermack.populations.population import Setting
 from kermack.populations.well_mixed.population import initial_counts
 
+if TYPE_CHECKING:
+    from kermack.populations.by_axis import Quota
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
     """People are placed at random, but for those in the compartment `placed`, if there is one.
 
     Of the households of size n, the share `shares[n][k]` has k members in that compartment.
+    With strata, `totals` has each compartment's strata in turn, and `quotas` is what was given.
     """
 
     totals: np.ndarray
     placed: int | None = None
     shares: Mapping[int, np.ndarray] | None = None
+    quotas: tuple[Quota, ...] = ()
 
     @property
     def people(self) -> float:
@@ -39,13 +44,19 @@ class Start:
     def distribution(self, states: States) -> np.ndarray:
         """Each state's share of the households of its size."""
         if self.placed is None or self.shares is None:
-            return states.at_random(self.others)
+            return states.at_random(shares_within(self.totals, states))
         found = np.zeros(states.size)
         one = np.eye(len(self.totals))[self.placed]
         for k in {k for shares in self.shares.values() for k in np.flatnonzero(shares).tolist()}:
             by_block = np.array([self.shares[n][k] if k <= n else 0.0 for n in states.sizes])
             found += by_block[states.block] * states.at_random(self.others, k * one)
         return found
+
+
+def shares_within(people: np.ndarray, states: States) -> np.ndarray:
+    """Compartments by strata, as shares of each stratum."""
+    table = people.reshape(len(states.rules.names), -1)
+    return table / np.where(table.any(axis=0), table.sum(axis=0), 1.0)
 
 
 def read_start(setting: Setting, sizes: Mapping[int, float], people: float | None) -> Start:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from decimal import Decimal
 from functools import cached_property, lru_cache
 from typing import Any
@@ -14,83 +14,101 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from kermack.errors import InputError, SourceLocation
 from kermack.populations.households.rules import Rules
+from kermack.populations.households.strata import Block
 
 MAX_STATES = 100_000
 _MAX_CELLS = 10_000_000  # states times compartments or moves
 
 
-def count_states(members: Iterable[int], compartments: int) -> int:
-    return sum(math.comb(n + compartments - 1, compartments - 1) for n in members)
+def count_states(members: Iterable[Iterable[int]], compartments: int) -> int:
+    """Of households with these members by kind."""
+    return sum(math.prod(math.comb(n + compartments - 1, n) for n in each) for each in members)
 
 
 def most_states(rules: Rules) -> int:
-    return min(MAX_STATES, _MAX_CELLS // max(len(rules.names), len(rules.source)))
+    widest = max(len(rules.names), len(rules.source)) * rules.strata.size
+    return min(MAX_STATES, _MAX_CELLS // widest)
 
 
-def check_state_count(rules: Rules, sizes: list[int], place: SourceLocation | None) -> None:
+def check_state_count(
+    rules: Rules, blocks: Collection[Block], place: SourceLocation | None
+) -> None:
     width, limit = len(rules.names), most_states(rules)
-    count = count_states(sizes, width)
-    if count > limit:
+    count = count_states((block.members for block in blocks), width)
+    if count <= limit:
+        return
+    remedy, among = "Use fewer patches, groups or compartments, or smaller households.", ""
+    if rules.strata.axes:
+        among = f" in {rules.strata.size:,} strata"
+    else:
         fitting = 0
-        while count_states(range(1, fitting + 2), width) <= limit:
+        while count_states(zip(range(1, fitting + 2)), width) <= limit:
             fitting += 1
-        raise InputError(
-            f"households of up to {max(sizes):,} people with {width} compartments have "
-            f"{f'{count:,}' if count < 10**15 else f'{Decimal(count):.2e}'} states, above the "
-            f"limit of {limit:,}",
+        remedy = (
             f'Merge the largest households into a class such as "{fitting}+", or use fewer '
-            "compartments.",
-            place,
+            "compartments."
         )
+    raise InputError(
+        f"households of up to {max(blocks).size:,} people with {width} compartments{among} have "
+        f"{f'{count:,}' if count < 10**15 else f'{Decimal(count):.2e}'} states, above the "
+        f"limit of {limit:,}",
+        remedy,
+        place,
+    )
 
 
 class States:
     """The states of each block stand together, in an order in which most moves lead forward.
 
-    A block is the households of `sizes[b]` people of whom `members[b]` take part. An edge is one
-    move out of one state: any of `movers` people can take it from `origin` to `destination`.
+    `by_kind` is states by kinds of member by compartments, and `counts` the same as states by
+    compartments in strata. An edge is one of `moves` out of one state: any of `movers` people can
+    take it from `origin` to `destination`.
     """
 
-    def __init__(self, rules: Rules, members: tuple[int, ...], sizes: tuple[int, ...]) -> None:
-        self.rules, self.members, self.sizes = rules, np.array(members), np.array(sizes)
+    def __init__(self, rules: Rules, blocks: tuple[Block, ...]) -> None:
+        self.rules, self.moves, self.blocks = rules, rules.moves, blocks
+        self.sizes, self.members, patches = map(np.array, zip(*blocks, strict=True))
+        self.strata = rules.strata.grid[patches]  # blocks by kinds
         self.others = np.maximum(self.sizes - 1.0, 1.0)  # what the frequency rule divides by
-        width = len(rules.names)
+        width, most = len(rules.names), int(self.members.max())
         # Row j, column r: the ways to put fewer than r people into j + 1 compartments.
-        self._ways = np.zeros((width - 1, max(members) + 1), dtype=np.int64)
+        self._ways = np.zeros((width - 1, most + 1), dtype=np.int64)
         for j in range(width - 1):
-            self._ways[j] = np.cumsum(self._ways[j - 1]) if j else np.arange(max(members) + 1)
-        tails = _tails(max(members), width)
-        lengths = [count_states([n], width) for n in members]
-        self.starts = np.cumsum([0, *lengths])
-        self.block = np.repeat(np.arange(len(members)), lengths)
-        self.size = len(self.block)
-        behind = np.column_stack(
-            [self.members[self.block], np.vstack([tails[:length] for length in lengths])]
-        )
-        whole = np.empty_like(behind)
-        whole[:, rules.order] = -np.diff(behind, append=0)
-        self.counts = whole.astype(float)
-        self.cases = whole @ rules.infected.astype(int)
+            self._ways[j] = np.cumsum(self._ways[j - 1]) if j else np.arange(most + 1)
+        choices = np.array([count_states([[n]], width) for n in range(most + 1)])[self.members]
+        self._strides = np.cumprod(choices, axis=1) // choices
+        self.starts = np.cumsum([0, *choices.prod(axis=1)])
+        self.block = block = np.repeat(np.arange(len(blocks)), np.diff(self.starts))
+        self.size, every = len(block), np.arange(len(block))[:, None]
+        ranks = (every - self.starts[block, None]) // self._strides[block] % choices[block]
+        behind = np.dstack([self.members[block], _tails(most, width)[ranks]])
+        self.by_kind = np.empty_like(behind)
+        self.by_kind[..., rules.order] = -np.diff(behind, append=0)
+        counts = np.zeros((self.size, width, rules.strata.size))
+        counts[every, :, self.strata[block]] = self.by_kind
+        self.counts = counts.reshape(self.size, -1)
+        self.cases = self.by_kind.sum(axis=1) @ rules.infected.astype(int)
         self.infected = np.flatnonzero(self.cases)
 
-        found = [self.moved(s, t) for s, t in zip(rules.source, rules.target, strict=True)]
+        found = list(map(self.moved, self.moves.source, self.moves.target))
         self._first_edges = np.cumsum([0, *[len(origin) for origin, _ in found]])
         self.origin, self.destination = (np.concatenate(part) for part in zip(*found, strict=True))
         self.move = np.repeat(np.arange(len(found)), np.diff(self._first_edges))
-        self.movers = self.counts[self.origin, rules.source[self.move]]
+        self.movers = self.counts[self.origin, self.moves.source[self.move]]
         self.prepared: dict[Any, Any] = {}  # what other modules derive from the edges alone
 
-    def index(self, counts: np.ndarray, block: Any) -> np.ndarray:
-        """The state with each row of `counts`, by the combinatorial number system."""
-        tails = np.cumsum(counts[:, self.rules.order[:0:-1]].astype(int), axis=1)
-        return self.starts[block] + self._ways[np.arange(tails.shape[1]), tails].sum(axis=1)
+    def index(self, by_kind: np.ndarray, block: Any) -> np.ndarray:
+        """The state with each row of `by_kind`, by the combinatorial number system."""
+        tails = np.cumsum(by_kind[..., self.rules.order[:0:-1]].astype(int), axis=-1)
+        ranks = self._ways[np.arange(tails.shape[-1]), tails].sum(axis=-1)
+        return self.starts[block] + (ranks * self._strides[block]).sum(axis=-1)
 
     def moved(self, source: int, target: int) -> tuple[np.ndarray, np.ndarray]:
         """The states with somebody in `source`, and the states after one has gone to `target`."""
-        origin = np.flatnonzero(self.counts[:, source])
-        after = self.counts[origin]
-        after[:, source] -= 1
-        after[:, target] += 1
+        origin, strata = np.flatnonzero(self.counts[:, source]), self.rules.strata
+        after, kind = self.by_kind[origin], strata.kind_of[source % strata.size]
+        after[:, kind, source // strata.size] -= 1
+        after[:, kind, target // strata.size] += 1
         return origin, self.index(after, self.block[origin])
 
     def edges_of(self, move: int) -> slice:
@@ -99,10 +117,10 @@ class States:
     def housemates(self, move: int, partners: np.ndarray) -> np.ndarray:
         """A move's edges by these compartments: the people there, besides the one who moves."""
         origin = self.origin[self.edges_of(move)]
-        return self.counts[origin[:, None], partners] - (partners == self.rules.source[move])
+        return self.counts[origin[:, None], partners] - (partners == self.moves.source[move])
 
     def label(self, index: int) -> str:
-        counts = zip(self.rules.names, self.counts[index], strict=True)
+        counts = zip(self.moves.names, self.counts[index], strict=True)
         return " + ".join(f"{n:.0f} {name}" if n > 1 else name for name, n in counts if n)
 
     @cached_property
@@ -124,32 +142,38 @@ class States:
     def cleared(self) -> np.ndarray:
         """For each state, the one in which its cases have ended their infection."""
         onward = np.eye(len(self.rules.names))[list(self.rules.exits)]
-        return self.index(self.counts @ onward, self.block)
+        return self.index(self.by_kind @ onward, self.block)
 
     @cached_property
     def log_arrangements(self) -> np.ndarray:
-        return gammaln(self.members + 1)[self.block] - gammaln(self.counts + 1).sum(axis=1)
+        return _log_arrangements(self.by_kind)
 
     def at_random(self, shares: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
         """Each state's probability within its block, if members are drawn with these shares.
 
-        `given` holds the members by compartment who are known to be there.
+        Both arrays are compartments by strata. `given` holds members who are known to be there.
         """
-        free, ways = self.counts, self.log_arrangements
+        free, ways = self.by_kind, self.log_arrangements
         if given is not None:
-            free = np.maximum(free - given, 0)
-            ways = gammaln(free.sum(axis=1) + 1) - gammaln(free + 1).sum(axis=1)
-            ways[(self.counts < given).any(axis=1)] = -np.inf
-        return np.exp(ways + xlogy(free, shares).sum(axis=1))
+            free = free - self._of_members(given)
+            ways = np.where((free < 0).any(axis=(1, 2)), -np.inf, _log_arrangements(free.clip(0)))
+        return np.exp(ways + xlogy(free.clip(0), self._of_members(shares)).sum(axis=(1, 2)))
+
+    def _of_members(self, table: np.ndarray) -> np.ndarray:
+        return table.reshape(len(self.rules.names), -1).T[self.strata[self.block]]
 
     def by_block(self, x: np.ndarray) -> np.ndarray:
         return np.add.reduceat(x, self.starts[:-1])
 
     def by_cases(self, x: np.ndarray) -> np.ndarray:
         """Blocks by the number infected."""
-        width = int(self.members.max()) + 1
+        width = int(self.sizes.max()) + 1
         cells = np.bincount(self.block * width + self.cases, x, len(self.sizes) * width)
         return cells.reshape(-1, width)
+
+
+def _log_arrangements(by_kind: np.ndarray) -> np.ndarray:
+    return (gammaln(by_kind.sum(axis=2) + 1) - gammaln(by_kind + 1).sum(axis=2)).sum(axis=1)
 
 
 def binomial(successes: Any, trials: Any, probability: float) -> np.ndarray:
@@ -167,8 +191,4 @@ def _tails(members: int, width: int) -> np.ndarray:
     return rows
 
 
-@lru_cache(maxsize=8)
-def household_states(
-    rules: Rules, sizes: tuple[int, ...], members: tuple[int, ...] | None = None
-) -> States:
-    return States(rules, members or sizes, sizes)
+household_states = lru_cache(maxsize=8)(States)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ class Graph:
 
     Node `i` can infect `neighbours[starts[i]:starts[i + 1]]`, which ascend. An undirected edge
     is stored both ways. `weights`, all positive, lie beside `neighbours`. Without `labels` the
-    nodes are named 0, 1, 2, ...
+    nodes are named 0, 1, 2, ... Each of `attributes` has a value for every node, or None.
     """
 
     starts: np.ndarray  # int64
@@ -34,6 +34,7 @@ class Graph:
     directed: bool = False
     labels: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    attributes: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -118,6 +119,7 @@ def from_pairs(
     directed: bool = False,
     labels: np.ndarray | None = None,
     notes: Sequence[str] = (),
+    attributes: Mapping[str, Sequence[Any]] | None = None,
     place: SourceLocation | None = None,
 ) -> Graph:
     """The simple graph on `size` nodes with edges between the given positions.
@@ -171,6 +173,7 @@ def from_pairs(
         directed,
         labels,
         tuple(notes),
+        attributes or {},
     )
 
 

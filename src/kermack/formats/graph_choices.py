@@ -74,7 +74,7 @@ class GraphBuilder:
     place: SourceLocation | None = None
     positions: dict[Any, int] = field(default_factory=dict)
     names: dict[int, Any] = field(default_factory=dict)
-    node_attributes: set[str] = field(default_factory=set)
+    node_attributes: dict[str, dict[int, Any]] = field(default_factory=dict)
     edge_attributes: set[str] = field(default_factory=set)
     edges: list[tuple[Any, Any, bool, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -85,7 +85,10 @@ class GraphBuilder:
         if key is None or key in self.positions:
             cause = "a node has no id" if key is None else f"node '{key}' is declared twice"
             raise InputError(cause, "Give each node an id of its own.", self._at(line))
-        self.node_attributes.update(attributes)
+        for attribute, value in attributes.items():
+            values = self.node_attributes.setdefault(str(attribute), {})
+            if isinstance(value, str | int | float | np.generic):  # others need not pickle
+                values[len(self.positions)] = value
         name = attributes.get(self.choices.id or self.usual_name or "")
         if name is not None:
             self.names[len(self.positions)] = name
@@ -154,6 +157,10 @@ class GraphBuilder:
             labels=self._labels(),
             directed=bool(one_way.any()),
             notes=self.notes,
+            attributes={
+                name: [*map(values.get, range(len(self.positions)))]
+                for name, values in self.node_attributes.items()
+            },
             place=self.place,
         )
 

@@ -108,6 +108,13 @@ def expected(quotas: Sequence[Quota], compartments: int, people: np.ndarray) -> 
     return table
 
 
+def from_urn(urn: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """How many of each sort are among `count` who are drawn without replacement."""
+    if not count or np.count_nonzero(urn) == 1:  # the commonest cases, and NumPy's call is slow
+        return np.minimum(urn, count)
+    return rng.multivariate_hypergeometric(urn, count)
+
+
 def drawn(
     quotas: Sequence[Quota], compartments: int, people: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
@@ -117,9 +124,8 @@ def drawn(
         among = quota.strata
         count = min(round(quota.count), int(free[among].sum()))
         # Picking only among those who are left would shun the strata that other quotas fill.
-        picked = rng.multivariate_hypergeometric(people[among], count)
-        picked = np.minimum(picked, free[among])
-        picked += rng.multivariate_hypergeometric(free[among] - picked, count - picked.sum())
+        picked = np.minimum(from_urn(people[among], count, rng), free[among])
+        picked += from_urn(free[among] - picked, count - picked.sum(), rng)
         table[quota.compartment, among] += picked
         free[among] -= picked
     return table

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kermack.errors import InputError
-from kermack.populations.by_axis import drawn, expected
+from kermack.populations.by_axis import drawn, expected, from_urn
 from kermack.populations.households.start import Start
 from kermack.populations.households.states import States
 from kermack.populations.households.strata import Block
@@ -56,7 +56,7 @@ class Seating:
             for kind in np.repeat(np.arange(len(members)), members).tolist():
                 following: Counter[tuple[int, ...]] = Counter()
                 for seated, number in alike.items():
-                    taken = rng.multivariate_hypergeometric(left[strata[kind]], number)
+                    taken = from_urn(left[strata[kind]], number, rng)
                     left[strata[kind]] -= taken
                     for at, n in enumerate(taken.tolist(), kind * width):
                         if n:

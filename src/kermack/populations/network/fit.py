@@ -12,8 +12,10 @@ from kermack.populations.network.rules import NetworkRules, network_rules
 
 if TYPE_CHECKING:
     from kermack.formats.graph import Graph
+    from kermack.populations.network.groups import NodeGroups
 
 CLOSURES = ("annealed", "pairwise", "individual", "edge-based", "effective-degree", "super-compact")
+_MOST_PAIRED = 300  # contacts times the pairs of groups that edges join
 
 
 def closure_name(given: Any, place: SourceLocation | None = None) -> str:
@@ -23,7 +25,9 @@ def closure_name(given: Any, place: SourceLocation | None = None) -> str:
     return name
 
 
-def misfit(closure: str, model: Model, graph: Graph | None) -> str | None:
+def misfit(
+    closure: str, model: Model, graph: Graph | None, groups: NodeGroups | None = None
+) -> str | None:
     """Why the closure cannot be used, or None if it can."""
     rules = network_rules(model)
     if closure == "individual":
@@ -33,6 +37,13 @@ def misfit(closure: str, model: Model, graph: Graph | None) -> str | None:
     if graph is not None and (graph.weighted or graph.directed):
         feature = "weights" if graph.weighted else "direction"
         return f"the {closure} closure knows only degrees, so it would ignore the edges' {feature}"
+    if groups and closure in ("effective-degree", "super-compact"):
+        return f"the {closure} closure takes all nodes of one degree as alike, so it has no groups"
+    if groups and closure != "annealed" and len(groups.linked) * rules.contact.sum() > _MOST_PAIRED:
+        return (
+            f"the {closure} closure would follow {len(groups.linked) * rules.contact.sum():,} "
+            f"contacts between groups, above its limit of {_MOST_PAIRED}"
+        )
     if closure in ("effective-degree", "super-compact") and not _is_sis(rules):
         return f"the {closure} closure is only for SIS: one infection, and recovery straight back"
     if closure == "edge-based":
@@ -47,8 +58,8 @@ def misfit(closure: str, model: Model, graph: Graph | None) -> str | None:
     return None
 
 
-def fitting(model: Model, graph: Graph | None) -> list[str]:
-    return [closure for closure in CLOSURES if misfit(closure, model, graph) is None]
+def fitting(model: Model, graph: Graph | None, groups: NodeGroups | None = None) -> list[str]:
+    return [closure for closure in CLOSURES if misfit(closure, model, graph, groups) is None]
 
 
 def reinfected(rules: NetworkRules) -> str | None:

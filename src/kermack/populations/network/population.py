@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from kermack.errors import InputError, NotApplicable, listing
+import numpy as np
+
+from kermack.errors import InputError, NotApplicable, SourceLocation, listing
 from kermack.populations.network.degrees import Degrees, DegreeSource
 from kermack.populations.network.fit import CLOSURES, closure_name, fitting, misfit
+from kermack.populations.network.groups import NodeGroups, read_groups
 from kermack.populations.network.read_degrees import read_degrees
 from kermack.populations.network.start import Start, read_start
 from kermack.populations.population import Population, Setting
@@ -27,6 +30,10 @@ class Network(Population):
     or a graph), which stands for a random graph with those degrees on `size` nodes. `weight`
     names the edges' weights, which multiply the rate. `closure` chooses the equations: annealed,
     pairwise, individual, edge-based, effective-degree or super-compact.
+
+    With `edges`, `groups` puts each node in a group: it names a node attribute, or is a table by
+    node, or lists each group's nodes. Parameters, initial values and results are then by group.
+    A parameter belongs to the node that moves, except those in `of_infector`.
     """
 
     kind: ClassVar[str] = "network"
@@ -40,6 +47,8 @@ class Network(Population):
         size: float | str | None = None,
         weight: str | int | bool | None = None,
         directed: bool | None = None,
+        groups: Any = None,
+        of_infector: Sequence[str] = (),
     ) -> None:
         if (edges is None) == (degrees is None):
             raise InputError(
@@ -50,11 +59,35 @@ class Network(Population):
             raise InputError("'weight' and 'directed' go with 'edges'", "Remove them.")
         if edges is not None and size is not None:
             raise InputError("'size' goes with 'degrees': a graph has its own", "Remove it.")
+        if groups is not None and edges is None:
+            raise InputError(
+                "'groups' go with 'edges': a degree distribution has no named nodes",
+                'Give the graph, or use kind = "groups" with a contact matrix.',
+                self._locations.get("groups"),
+            )
+        if of_infector and groups is None:
+            raise InputError("'of_infector' goes with 'groups'", "Remove it.")
         self.closure = closure_name(closure)
         self.graph = None if edges is None else _graph(edges, weight=weight, directed=directed)
         self._size = size
         self._source = Degrees.of(self.graph.degrees) if self.graph else _distribution(degrees)
         self._kept: dict[str, Any] = {}  # what the closures derive from the graph
+        self._groups: NodeGroups | None = None
+        if groups is not None and self.graph:
+            try:
+                self._groups = read_groups(groups, self.graph, of_infector)
+            except InputError as error:
+                error.place = error.place or self._locations.get("groups")
+                raise
+
+    def _spread(self, name: str, table: Any, place: SourceLocation) -> np.ndarray:
+        if self._groups is None:
+            raise InputError(
+                f"parameter '{name}' is not a number or an expression",
+                "For a list, a table or a file by group, give the network groups.",
+                place,
+            )
+        return self._groups.axes.spread(name, table, place)
 
     def with_closure(self, closure: str) -> Network:
         """The same network under another closure."""
@@ -69,8 +102,14 @@ class Network(Population):
         return self._source.evaluated(setting.values, setting.where("population.degrees"))
 
     def _start(self, setting: Setting) -> Start:
+        try:
+            if self._groups:
+                self._groups.theirs(setting.model)
+        except InputError as error:
+            error.place = self._locations.get("of_infector")
+            raise
         if self.graph is not None:
-            return read_start(setting, self.graph, float(self.graph.size))
+            return read_start(setting, self.graph, float(self.graph.size), groups=self._groups)
         if self._size is None:
             listed = self._source.nodes if isinstance(self._source, Degrees) else None
             return read_start(setting, None, None, listed)
@@ -84,10 +123,11 @@ class Network(Population):
         from kermack.populations.network.closures.base import SeededNetwork
         from kermack.populations.network.closures.build import SYSTEMS
 
-        if reason := misfit(self.closure, setting.model, self.graph):
+        if reason := misfit(self.closure, setting.model, self.graph, self._groups):
+            others = fitting(setting.model, self.graph, self._groups)
             raise NotApplicable(
                 reason,
-                f"Set closure to one that fits: {listing(fitting(setting.model, self.graph))}.",
+                f"Set closure to one that fits: {listing(others)}.",
                 setting.where("population.closure"),
             )
         fixed = isinstance(self._source, Degrees)
@@ -107,7 +147,7 @@ class Network(Population):
     def _variants(self, setting: Setting) -> dict[str, Population | str]:
         """This network under each closure, or the reason why that one does not fit."""
         return {
-            name: misfit(name, setting.model, self.graph) or self.with_closure(name)
+            name: misfit(name, setting.model, self.graph, self._groups) or self.with_closure(name)
             for name in CLOSURES
         }
 

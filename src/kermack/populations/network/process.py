@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +16,14 @@ from kermack.kernels.contacts import Contacts, sum_rows
 from kermack.kernels.network import BANDS, Log, Moves, Nodes, Placement, Plan
 from kermack.kernels.timetable import Timetable, timetable
 from kermack.model.model import Model
+from kermack.populations.by_axis import drawn
 from kermack.populations.network.degrees import Degrees
 from kermack.populations.network.generate import configuration_graph
-from kermack.populations.network.rules import NetworkRules, network_rules
+from kermack.populations.network.groups import AXIS, shapes_of
+from kermack.populations.network.rules import NetworkRules, network_rules, numbered
 from kermack.populations.network.start import Start
 from kermack.populations.population import Setting
+from kermack.populations.stratified_runs import run_by_stratum
 from kermack.system.faults import FINISHED
 from kermack.system.process import (
     Batch,
@@ -37,10 +42,13 @@ from kermack.system.process import (
 
 MOST_LISTED = 2**31 - 1  # nodes times the compartments in which they do anything
 MOST_TRANSMISSIONS = 50_000_000
+_MOST_GROUPS = 100
 _WEIGHT_SLOTS = 2.0**44  # of all nodes together, so that a float draws evenly among them
 
 
 class NetworkProcess(Process):
+    """With groups, a node's entry in a state is `compartment*groups + group`."""
+
     can_trace = True
     can_anneal = True
     _fixed = ("the degrees",)
@@ -53,28 +61,49 @@ class NetworkProcess(Process):
         spread = _whole_spread(start, setting)
         self._start = Placement(start.nodes.astype(np.int64), start.states.astype(np.int64), spread)
         totals = spread + np.bincount(start.states, minlength=len(spread))
+        self._groups, self._placing = start.groups, None
+        if groups := start.groups:
+            if groups.size > _MOST_GROUPS:
+                raise NotApplicable(
+                    f"{groups.size:,} groups pass the limit of {_MOST_GROUPS} for a simulation",
+                    "Merge those that are alike.",
+                )
+            pairs = list(itertools.product(range(groups.size), repeat=2))
+            structure = (groups.theirs(model), shapes_of(model, setting.values))
+            self._rules = self._rules.by_group(groups.names, pairs, *structure)
+            self.strata, self.stratum_kind = groups.names, AXIS
+            self._placing = _Placing(start, spread, setting)
+            totals = self._placing.draw(np.random.default_rng(0))[1].sum(axis=1)
         degrees = [np.zeros(1)] if isinstance(given, Graph) else [given.values, given.shares]
         numbers = parameters_of(model, setting.values) | {"the degrees": digest(*degrees)}
         super().__init__(model, totals, numbers, int(totals.sum()), np.uint16)
-        self.notes = self._given.notes
+        self.notes = self._given.notes + (groups.notes if groups else ())
         if start.unit != 1:
             self.notes += (f"The fractions became whole numbers of {start.size:,.0f} nodes.",)
         self._opening_notes = self.notes
 
+    @property
+    def _width(self) -> int:
+        return self._groups.size if self._groups else 1
+
+    def people_by_stratum(self) -> np.ndarray | None:
+        return self._placing.expected if self._placing else None
+
     def _tables(self, numbers: Numbers, span: Span) -> Timetable:
-        flows = [self.model.flows[k] for k in self._rules.flow]
-        table = timetable(self._rules.coefficients, flows, numbers, span)
+        flows = [self.model.flows[k] for k in self._rules.flow // self._width]
+        table = timetable(self._rules.coefficients, flows, numbered(numbers), span)
         if self._drawn_for != (self.request.seed, self.request.annealed):
             self._draw_graph(self.request)
         return table
 
     def _can_be(self, states: np.ndarray) -> bool:
-        return bool(states.max(initial=0) < len(self.totals))
+        in_groups = self._groups is None or np.all(states % self._width == self._groups.of)
+        return bool(in_groups and states.max(initial=0) < len(self._rules.compartments))
 
     def _draw_graph(self, request: Request) -> None:
         rules, size = self._rules, int(self.totals.sum())
-        count = len(self.totals)
-        if count > kernel.MOST_COMPARTMENTS or len(set(_actors(rules))) * size > MOST_LISTED:
+        count, listed = len(rules.compartments), len(set(_actors(rules) // self._width))
+        if count > kernel.MOST_COMPARTMENTS or listed * size > MOST_LISTED:
             raise NotApplicable(
                 f"{size:,} nodes in {count:,} compartments pass the limit for a simulation",
                 "Use fewer nodes or compartments.",
@@ -89,24 +118,38 @@ class NetworkProcess(Process):
         self.method = f"exact, on the {'annealed' if request.annealed else 'static'} graph"
         self._labels = graph.labels
         self._contacts = _contacts(graph, request.annealed)
-        self._moves = _moves(self.model, rules, self._contacts.bands)
+        bands = self._contacts.bands + (self._groups.of * BANDS if self._groups else 0)
+        in_bands = np.bincount(bands, minlength=self._width * BANDS).reshape(-1, BANDS)
+        self._moves, self._room = _moves(self.model, rules, in_bands), listed * size
         self._drawn_for = (request.seed, request.annealed)
 
     def extras(self) -> dict[str, Extra]:
         names: Any = range(len(self._contacts.bands)) if self._labels is None else self._labels
-        return {"risk": Extra({"node": names}, dtype=np.uint8, spread=False)}
+        return {"risk": Extra({"node": names}, dtype=np.uint8, spread=False)} | super().extras()
 
     def _run(self, tables: Timetable, batch: Batch, extras: Mapping[str, np.ndarray]) -> Any:
-        start = self._start
-        if batch.resumes:
-            start = Placement(start.nodes[:0], start.states[:0], 0 * start.spread)
-        given = (self._contacts, self._moves, start, tables, *self._scratch())
         risks = extras["risk"] if extras else np.zeros((1, batch.states.shape[1]), dtype=np.uint8)
-        kernel.runs(batch, *given, risks, _log(0))
+        scratch = self._scratch()
+
+        def run(log: Log) -> None:
+            def call(batch: Batch) -> None:
+                start = self._start
+                if batch.resumes:
+                    start = Placement(start.nodes[:0], start.states[:0], 0 * start.spread)
+                kernel.runs(batch, self._contacts, self._moves, start, tables, *scratch, risks, log)
+
+            if self._placing is None:
+                call(batch)
+            else:
+                run_by_stratum(self.model, self._width, batch, extras, self._placing.draw, call)
+
+        run(_log(0))
         if not (extras and self.request.transmissions):
             return None
         # Now that their number is known, the same runs are repeated and written down.
-        rows = (batch.infections + self.totals @ self._moves.case) * (batch.status == FINISHED)
+        rows = (batch.infections + self.totals @ first_cases(self.model)) * (
+            batch.status == FINISHED
+        )
         if rows.sum() > MOST_TRANSMISSIONS:
             raise InputError(
                 f"{rows.sum():,} transmissions pass the limit of {MOST_TRANSMISSIONS:,}",
@@ -114,7 +157,7 @@ class NetworkProcess(Process):
             )
         log = _log(int(rows.sum()))
         risks[:] = 0
-        kernel.runs(batch, *given, risks, log)
+        run(log)
         columns = [log.time, self._named(log.source), self._named(log.target)]
         pieces = [np.split(column, np.cumsum(rows)[:-1]) for column in columns]
         return [dict(zip(Log._fields, run, strict=True)) for run in zip(*pieces, strict=True)]
@@ -129,10 +172,10 @@ class NetworkProcess(Process):
         cells, tags = len(moves.actor) * BANDS + 1, len(moves.homes)
         nodes = Nodes(
             tags=np.zeros(size, dtype=np.uint16),
-            members=np.zeros(size * int(moves.listed.sum()), dtype=np.int32),
+            members=np.zeros(self._room, dtype=np.int32),
             positions=np.zeros(size * bool(moves.indexed.any()), dtype=np.int32),
             counts=np.zeros(tags, dtype=np.int64),
-            totals=np.zeros(len(self.totals), dtype=np.int64),
+            totals=np.zeros(len(moves.listed), dtype=np.int64),
         )
         lengths = {"fewest": tags, "most": tags, "cell_channel": cells, "cell_tag": cells}
         lengths |= dict.fromkeys(("cell", "rank", "actor", "subject", "contacts"), kernel.BLOCK)
@@ -143,6 +186,40 @@ class NetworkProcess(Process):
             wait=np.zeros(kernel.BLOCK),
             **{name: np.zeros(length, dtype=np.int64) for name, length in lengths.items()},
         )
+
+
+class _Placing:
+    """Draws the first state of a run on a graph with groups. `spread` is in whole nodes."""
+
+    def __init__(self, start: Start, spread: np.ndarray, setting: Setting) -> None:
+        assert start.groups is not None
+        self._of, self._size, self._pool = start.groups.of, start.groups.size, start.pool
+        self._quotas, self._unnamed = [], start.unnamed
+        for quota in start.quotas:
+            name = setting.model.compartments[quota.compartment]
+            if len(quota.strata) == self._size:
+                quota = replace(quota, count=spread[quota.compartment])
+            elif start.unit == 1 or quota.count < 0.5:
+                whole_counts(quota.count, name, setting.where(f"initial.{name}"))
+            self._quotas.append(quota)
+        self._first = (start.pool * self._size + self._of).astype(np.uint16)
+        self._first[start.nodes] = start.states * self._size + self._of[start.nodes]
+        free = np.delete(np.arange(len(self._of)), start.nodes)
+        free = free[np.argsort(self._of[free], kind="stable")]
+        self._free = np.split(free, np.cumsum(self._unnamed)[:-1])
+        self._named = np.zeros((len(spread), self._size), dtype=np.int64)
+        np.add.at(self._named, (start.states, self._of[start.nodes]), 1)
+        self.expected = start.by_group + self._named
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The state, and its nodes as compartments by groups."""
+        table, state = drawn(self._quotas, len(self._named), self._unnamed, rng), self._first.copy()
+        for group in np.flatnonzero(table.any(axis=0)).tolist():
+            compartments = np.repeat(np.arange(len(table)), table[:, group])
+            chosen = rng.choice(self._free[group], len(compartments), replace=False)
+            state[chosen] = compartments * self._size + group
+        table[self._pool] = self._unnamed - table.sum(axis=0)
+        return state, table + self._named
 
 
 def _log(rows: int) -> Log:
@@ -177,15 +254,16 @@ def _actors(rules: NetworkRules) -> np.ndarray:
     return np.where(rules.contact, rules.partner, rules.source)
 
 
-def _moves(model: Model, rules: NetworkRules, bands: np.ndarray) -> Moves:
-    compartments = np.arange(len(rules.compartments))
+def _moves(model: Model, rules: NetworkRules, in_bands: np.ndarray) -> Moves:
+    """`in_bands` counts the nodes, groups by bands of degree."""
+    compartments, groups = np.arange(len(rules.compartments)), len(in_bands)
     channels, channel_of = np.unique(2 * _actors(rules) + rules.contact, return_inverse=True)
     first_rule = np.full((len(channels), len(compartments)), -1, dtype=np.int64)
     next_rule = np.full(len(rules.source), -1, dtype=np.int64)
     for rule, pair in enumerate(zip(channel_of, rules.source, strict=True)):
         next_rule[rule], first_rule[pair] = first_rule[pair], rule
     listed = np.isin(compartments, _actors(rules))
-    room = np.outer(listed, np.bincount(bands, minlength=BANDS)).ravel()
+    room = (listed[:, None] * in_bands[compartments % groups]).ravel()
     return Moves(
         actor=(channels // 2).astype(np.int64),
         is_contact=channels % 2 == 1,
@@ -193,9 +271,9 @@ def _moves(model: Model, rules: NetworkRules, bands: np.ndarray) -> Moves:
         next_rule=next_rule,
         flow=rules.flow.astype(np.int64),
         target=rules.target.astype(np.int64),
-        infects=infection_weights(model)[rules.flow] > 0,
-        infected=infected_mask(model),
-        case=first_cases(model) > 0,
+        infects=infection_weights(model)[rules.flow // groups] > 0,
+        infected=np.repeat(infected_mask(model), groups),
+        case=np.repeat(first_cases(model) > 0, groups),
         listed=listed,
         indexed=listed & np.isin(compartments, rules.source[rules.contact]),
         homes=np.cumsum(room) - room,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +17,6 @@ from kermack.model.codegen import Compiled
 from kermack.model.flows import Flow
 from kermack.model.functions import TIME
 from kermack.model.model import Model
-from kermack.model.parameters import Values
 from kermack.model.rules import Rule, individual_rules
 
 _N = sympy.Symbol("N")
@@ -28,6 +29,8 @@ class NetworkRules:
 
     It does so at the rate `coefficients[r]`: by itself if `partner[r]` is -1, and otherwise for
     each edge to a node in compartment `partner[r]`. `flow[r]` is its flow in the model.
+    After `by_group`, `origins[r]` is the rule that it comes from, and the groups of the node and of
+    its partner.
     """
 
     compartments: tuple[str, ...]
@@ -37,6 +40,7 @@ class NetworkRules:
     partner: np.ndarray
     flow: np.ndarray
     coefficients: tuple[Expr, ...]  # of parameters and time
+    origins: tuple[tuple[int, int, int], ...] = ()
 
     @cached_property
     def contact(self) -> np.ndarray:
@@ -50,18 +54,76 @@ class NetworkRules:
     def _compiled(self) -> Compiled:
         return Compiled(self.coefficients, [], [sympy.Symbol(name) for name in self.parameters])
 
-    def rates(self, values: Values, t: float = 0.0) -> np.ndarray:
+    def rates(self, values: Mapping[str, Any], t: float = 0.0) -> np.ndarray:
         rates = self._compiled(t, np.empty(0), [values[name] for name in self.parameters])
         for r in np.flatnonzero(~((rates >= 0) & (rates < np.inf))):
-            when = f" at t = {t:g}" if self.coefficients[r].has(TIME) else ""
+            self.require_in_range(r, self.coefficients[r], rates[r], t)
+        return rates
+
+    def require_in_range(self, rule: Any, rate: Expr, values: Any, t: float) -> None:
+        for value in np.extract(~np.logical_and(values >= 0, values < np.inf), values):
+            when = f" at t = {t:g}" if rate.has(TIME) else ""
             raise InputError(
-                f"the rate of {self.arrow(r)}, {self.coefficients[r]}, is {rates[r]:g}{when}",
+                f"the rate of {self.arrow(rule)}, {rate}, is {value:g}{when}",
                 "On a network each term of a rate must be finite and 0 or more.",
             )
-        return rates
 
     def arrow(self, rule: int | np.integer) -> str:
         return f"{self.compartments[self.source[rule]]} -> {self.compartments[self.target[rule]]}"
+
+    def sides(self, rule: int, of_infector: Sequence[str]) -> list[tuple[Expr, Expr]]:
+        """The rate as a sum of products: of the node's own factors, and of its partner's."""
+        if not (of_infector and self.contact[rule]):
+            return [(self.coefficients[rule], sympy.S.One)]
+        theirs = [sympy.Symbol(name) for name in of_infector]
+        terms = sympy.Add.make_args(self.coefficients[rule])
+        return [term.as_independent(*theirs, as_Add=False) for term in terms]
+
+    def by_group(
+        self,
+        groups: Sequence[str],
+        pairs: Sequence[tuple[int, int]],
+        of_infector: Sequence[str],
+        shapes: Sequence[int],
+    ) -> NetworkRules:
+        """With each compartment and flow in every group in turn, and contacts within the `pairs`.
+
+        Its rates take the values of `numbered`.
+        """
+        size = len(groups)
+        varying = [name for name, n in zip(self.parameters, shapes, strict=True) if n > 1]
+        own = [{sympy.Symbol(n): sympy.Symbol(f"{n}[{g}]") for n in varying} for g in range(size)]
+        origins, coefficients = [], []
+        for r, is_contact in enumerate(self.contact):
+            sides = [
+                [(a.xreplace(names), b.xreplace(names)) for names in own]
+                for a, b in self.sides(r, of_infector)
+            ]
+            for g, h in pairs if is_contact else zip(range(size), range(size), strict=True):
+                origins.append((r, g, h))
+                coefficients.append(sympy.Add(*[side[g][0] * side[h][1] for side in sides]))
+        rule, group, other = np.array(origins).T
+        plain = [name for name in self.parameters if name not in varying]
+        return NetworkRules(
+            compartments=tuple(f"{name}[{g}]" for name in self.compartments for g in groups),
+            parameters=(*plain, *[symbol.name for names in own for symbol in names.values()]),
+            source=self.source[rule] * size + group,
+            target=self.target[rule] * size + group,
+            partner=np.where(self.contact[rule], self.partner[rule] * size + other, -1),
+            flow=self.flow[rule] * size + group,
+            coefficients=tuple(coefficients),
+            origins=tuple(origins),
+        )
+
+
+def numbered(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Each entry of an array as a number of its own."""
+    found = {}
+    for name, value in values.items():
+        entries = np.ravel(value).tolist()
+        found[name] = entries[0]
+        found |= {f"{name}[{g}]": entry for g, entry in enumerate(entries) if len(entries) > 1}
+    return found
 
 
 def network_rules(model: Model) -> NetworkRules:

@@ -6,7 +6,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,10 +15,14 @@ from sympy import Expr
 from kermack.errors import InputError, SourceLocation
 from kermack.formats.reference import FileReference
 from kermack.model.naive import naive_compartments
+from kermack.populations.by_axis import Quota, expected
+from kermack.populations.network.groups import AXIS, NodeGroups
 from kermack.populations.population import Setting
 
 if TYPE_CHECKING:
     from kermack.formats.graph import Graph
+
+_NUMBER = str | numbers.Number | Expr | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,8 @@ class Start:
 
     `size` and `spread` count nodes, and need not be whole. Results are multiplied by `unit`, which
     is 1/`size` if the values were fractions. With fractions and no known size, `size` is 1.
+    With `groups`, they share it out as in `by_group`: the compartment `pool` takes those whom
+    the `quotas` leave.
     """
 
     size: float
@@ -34,6 +40,9 @@ class Start:
     spread: np.ndarray  # by compartment
     nodes: np.ndarray
     states: np.ndarray
+    groups: NodeGroups | None = None
+    quotas: tuple[Quota, ...] = ()
+    pool: int = 0
 
     @property
     def counts(self) -> np.ndarray:
@@ -45,16 +54,36 @@ class Start:
         """The probability of each compartment for a node that is not named."""
         return self.spread / (self.spread.sum() or 1.0)
 
+    @property
+    def unnamed(self) -> np.ndarray:
+        """The nodes in each group that are not named."""
+        assert self.groups is not None
+        return np.bincount(np.delete(self.groups.of, self.nodes), minlength=self.groups.size)
+
+    @property
+    def by_group(self) -> np.ndarray:
+        """Compartments by groups: `spread`, as expected."""
+        table = expected(self.quotas, len(self.spread), self.unnamed)
+        table[self.pool] = self.unnamed - table.sum(axis=0)
+        return table
+
     def by_node(self) -> np.ndarray:
         """Compartments by nodes: the probability of starting there."""
-        probabilities = np.repeat(self.shares[:, None], round(self.size), axis=1)
+        if self.groups is None:
+            probabilities = np.repeat(self.shares[:, None], round(self.size), axis=1)
+        else:
+            probabilities = (self.by_group.clip(0) / self.unnamed.clip(1))[:, self.groups.of]
         probabilities[:, self.nodes] = 0.0
         probabilities[self.states, self.nodes] = 1.0
         return probabilities
 
 
 def read_start(
-    setting: Setting, graph: Graph | None, size: float | None, usual: int | None = None
+    setting: Setting,
+    graph: Graph | None,
+    size: float | None,
+    usual: int | None = None,
+    groups: NodeGroups | None = None,
 ) -> Start:
     """`size` is the number of nodes if that is fixed; `usual` serves where nothing else tells."""
     names = setting.model.compartments
@@ -64,9 +93,14 @@ def read_start(
         rest = next((name for name in names if name in naive), names[0])
     spread = np.zeros(len(names))
     placed: dict[int, int] = {}
+    quotas: list[Quota] = []
     for k, name in enumerate(names):
         given, place = setting.initial.get(name, 0.0), setting.where(f"initial.{name}")
-        if isinstance(given, str | numbers.Number | Expr | None):
+        if groups and name != rest and name in setting.initial and _is_by_group(given, groups):
+            quotas += (own := groups.axes.quotas(setting, name))
+            spread[k] = sum(quota.count for quota in own)
+            continue
+        if isinstance(given, _NUMBER):
             spread[k] = 0.0 if name == rest else setting.initial_number(name)
             continue
         for node in _named_nodes(given, graph, name, place):
@@ -85,7 +119,8 @@ def read_start(
     if any(spread[names.index(name)] == 1 for name in setting.model.roles.infected):
         fractions = False  # I = 1 is one case, not everyone
     if fractions:
-        spread *= size if rest else size / total
+        spread *= (scale := size if rest else size / total)
+        quotas = [replace(quota, count=quota.count * scale) for quota in quotas]
     left = size - len(placed) - float(spread.sum())
     if left < -1e-9 * size or (rest is None and left > 1e-9 * size):
         raise InputError(
@@ -98,7 +133,41 @@ def read_start(
     if rest is not None:
         spread[names.index(rest)] = max(left, 0.0)
     nodes, states = np.array(list(placed), dtype=int), np.array(list(placed.values()), dtype=int)
-    return Start(size, 1 / size if fractions and size > 1 + 1e-6 else 1.0, spread, nodes, states)
+    start = Start(size, 1 / size if fractions and size > 1 + 1e-6 else 1.0, spread, nodes, states)
+    return _with_groups(start, groups, quotas, rest, setting) if groups else start
+
+
+def _is_by_group(given: Any, groups: NodeGroups) -> bool:
+    """A total, { group = ... }, or a table whose names are those of groups and of no nodes."""
+    if not isinstance(given, Mapping):
+        return isinstance(given, _NUMBER)
+    if np.iterable(given.get(AXIS)) or isinstance(given.get(AXIS), FileReference):
+        return True
+    keys = set(map(str, given))
+    return bool(keys & set(groups.names)) and keys.isdisjoint(map(str, groups.graph.names.tolist()))
+
+
+def _with_groups(
+    start: Start, groups: NodeGroups, quotas: list[Quota], rest: str | None, setting: Setting
+) -> Start:
+    totals = [quota for quota in quotas if len(quota.strata) == groups.size] or quotas
+    largest = max(totals, key=lambda quota: quota.count).compartment if quotas else 0
+    pool = setting.model.compartments.index(rest) if rest else largest
+    others = tuple(quota for quota in quotas if quota.compartment != pool and quota.count)
+    start = replace(start, groups=groups, quotas=others, pool=pool)
+    own = [q for q in quotas if q.compartment == pool and len(q.strata) < groups.size]
+    table = start.by_group
+    table[pool] -= expected(own, len(table), np.ones(groups.size))[pool]
+    for quota in others:  # which may ask for nodes in a group that has none left
+        table[pool, quota.strata] -= quota.count * (not start.unnamed[quota.strata].any())
+    for g in np.flatnonzero(table[pool] < -1e-9 * start.size)[:1].tolist():
+        raise InputError(
+            f"the initial values put {start.unnamed[g] - table[pool, g]:,.10g} nodes in the group "
+            f"'{groups.names[g]}', which has {start.unnamed[g]:,} to share out",
+            "A total is spread over all groups. Lower it, or give it by group.",
+            setting.where("initial"),
+        )
+    return start
 
 
 def _size_from(setting: Setting, rest: str | None, total: float, usual: int | None) -> float:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from kermack.engine.channels import Channels
 from kermack.engine.solver import Solver, Step
 from kermack.errors import InputError
+from kermack.model.codegen import evaluate
 from kermack.model.model import Model
 from kermack.model.naive import naive_compartments, returned
 from kermack.model.parameters import Values
@@ -20,6 +22,7 @@ from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.network.closures import infection as infections
 from kermack.populations.network.closures.infection import Infection
 from kermack.populations.network.degrees import Degrees
+from kermack.populations.network.groups import NodeGroups, shapes_of
 from kermack.populations.network.rules import NetworkRules, network_rules
 from kermack.populations.network.start import Start
 from kermack.system.system import System
@@ -59,16 +62,24 @@ class SeededNetwork:
     # `shares` are those who start in each compartment: one column for all nodes, or one for each.
 
     def nodes(self, shares: np.ndarray) -> np.ndarray:
-        """Compartments by degrees."""
+        """Compartments, each in every group in turn if there are any, by degrees."""
         if shares.shape[1] == 1:
             return self.people * shares * self.degrees.shares
-        return self.start.unit * self.by_class(shares)
+        groups, count = self.start.groups, len(self.degrees.values)
+        cells = self.class_of + (groups.of * count if groups else 0)
+        table = [np.bincount(cells, row, count * (groups.size if groups else 1)) for row in shares]
+        return self.start.unit * np.reshape(table, (-1, count))
 
     def pairs(self, shares: np.ndarray) -> np.ndarray:
-        """Edges by the compartments of their ends, each counted both ways."""
+        """Edges by such compartments of their ends, each counted both ways."""
         if shares.shape[1] == 1 or self.graph is None:
             return self.people * self.degrees.mean * (shares @ shares.T)
-        return self.start.unit * (shares @ (self.graph.adjacency() @ shares.T))
+        if not (groups := self.start.groups):
+            return self.start.unit * (shares @ (self.graph.adjacency() @ shares.T))
+        rows, nodes = np.nonzero(shares)
+        entries = (shares[rows, nodes], (rows * groups.size + groups.of[nodes], nodes))
+        ends = sparse.csr_array(entries, (len(shares) * groups.size, self.graph.size))
+        return self.start.unit * (ends @ self.graph.adjacency() @ ends.T).toarray()
 
 
 class KnownGrowth(NextGeneration):
@@ -110,7 +121,10 @@ class NetworkSystem(System, ABC):
         if not self.rules.contact[np.isin(self.rules.flow, model.roles.new_infections)].all():
             self.notes += ("In R0 on a network, only contacts count as new infections.",)
         start = network.start
-        self._shares = start.by_node() if len(start.nodes) else start.shares[:, None]
+        self.groups: NodeGroups | None = start.groups
+        self.shapes = shapes_of(model, values) if self.groups else None
+        self.notes += self.groups.notes if self.groups else ()
+        self._shares = start.by_node() if len(start.nodes) or self.groups else start.shares[:, None]
         channels, numbers = self._channels()
         super().__init__(channels, values, self._state(self._shares), numbers)
         if not self.rules.depends_on_time:
@@ -125,12 +139,36 @@ class NetworkSystem(System, ABC):
         """The state in which the nodes are in their compartments independently of each other."""
 
     def rates(self, t: float) -> np.ndarray:
-        """Of the rules. One that is out of range is refused."""
-        if self.rules.depends_on_time:
-            return self.rules.rates(self.values, t)
-        if "rates" not in self._kept:
-            self._kept["rates"] = self.rules.rates(self.values)
+        """Of the rules, each in the group where it is highest. One out of range is refused."""
+        return self.rates_by_group(t).max(axis=0)
+
+    def rates_by_group(self, t: float) -> np.ndarray:
+        """Groups by rules. A partner's factors are the highest that any group has."""
+        if self.rules.depends_on_time or "rates" not in self._kept:
+            self._kept["rates"] = rates = self._rates_by_group(t)
+            return rates
         return self._kept["rates"]
+
+    def _rates_by_group(self, t: float) -> np.ndarray:
+        rules, groups = self.rules, self.groups
+        if groups is None:
+            return rules.rates(self.values, t)[None]
+        rates = np.zeros((groups.size, len(rules.source)))
+        for r in range(len(rules.source)):
+            for sides in rules.sides(r, groups.theirs(self.model)):
+                own, theirs = (evaluate(side, self.values, t) for side in sides)
+                for side, value in zip(sides, (own, theirs), strict=True):
+                    rules.require_in_range(r, side, value, t)
+                rates[:, r] += own * np.max(theirs)
+        return rates
+
+    @property
+    def _groups_differ(self) -> bool:
+        return any(np.ptp(self.values[name]) for name in self.model.parameters if self.groups)
+
+    def by_class(self, x: np.ndarray) -> np.ndarray:
+        """Compartments by the closure's own classes of nodes. Without groups these are strata."""
+        return self.by_stratum(x)
 
     def solver(self, **options: Any) -> Solver:
         if not self.rules.depends_on_time or options.get("frozen_at") is not None:
@@ -154,14 +192,24 @@ class NetworkSystem(System, ABC):
         return self._state(self._undone(recovered=True))
 
     def _undone(self, *, recovered: bool) -> np.ndarray:
-        """One table of where people go back to serves all nodes, named or not."""
-        start, naive = self.network.start, naive_compartments(self.model)
-        pools = (start.counts / start.size * [name in naive for name in self.compartments])[:, None]
-        goes = returned(self.model, pools + np.eye(len(pools)), recovered=recovered) - pools
-        shares = np.where(goes > 1e-15, goes, 0.0)
-        shares = (shares / np.maximum(shares.sum(axis=0), 1e-300)) @ self._shares
+        """One table of where people go back to serves all nodes of a group, named or not."""
+        if self.groups:
+            shares = np.empty(self._shares.shape)
+            for group in range(self.groups.size):
+                own = self._shares[:, nodes := self.groups.of == group]
+                shares[:, nodes] = self._returns(own.mean(axis=1), recovered) @ own
+            return shares
+        start = self.network.start
+        shares = self._returns(start.counts / start.size, recovered) @ self._shares
         alike = np.ptp(shares, axis=1).max() < 1e-15
         return shares[:, :1] if alike else shares
+
+    def _returns(self, shares: np.ndarray, recovered: bool) -> np.ndarray:
+        naive = naive_compartments(self.model)
+        pools = (shares * [name in naive for name in self.compartments])[:, None]
+        goes = returned(self.model, pools + np.eye(len(pools)), recovered=recovered) - pools
+        goes = np.where(goes > 1e-15, goes, 0.0)
+        return goes / np.maximum(goes.sum(axis=0), 1e-300)
 
     def seeded(self, share: float) -> np.ndarray:
         """The state without infection, with this share of those at risk infected at random."""
@@ -177,16 +225,19 @@ class NetworkSystem(System, ABC):
 
     def _without_infection(self, t: float, growth_rate: float) -> np.ndarray:
         """The eigenvalues at a disease-free state: this one, and those of a node on its own."""
-        well, rates = ~self.is_infected, self.rates(t)
-        moves = infections.generator(self.rules, rates * ~self.rules.contact)
-        own = np.linalg.eigvals(moves[np.ix_(well, well)])
+        well, rates = ~self.is_infected, np.unique(self.rates_by_group(t), axis=0)
         kept = independent_totals(self.rules)[:, well].any(axis=1).sum()
-        values = np.r_[growth_rate, own[np.argsort(np.abs(own))][kept:]].astype(complex)
+        values = np.array([growth_rate], dtype=complex)
+        for alone in rates * ~self.rules.contact:
+            own = np.linalg.eigvals(infections.generator(self.rules, alone)[np.ix_(well, well)])
+            values = np.r_[values, own[np.argsort(np.abs(own))][kept:]]
         values.real[np.abs(values.real) < 1e-10 * rates.max()] = 0.0
         return np.sort(values)[::-1]
 
     def infection(self, t: float) -> Infection | None:
         """The natural history of one infection, if the model has a single one."""
+        if self._groups_differ:
+            return None
         return infections.find_infection(self.rules, self.rates(t), self.is_infected)
 
     def is_consistent(self, x: np.ndarray) -> bool:
@@ -195,7 +246,7 @@ class NetworkSystem(System, ABC):
 
     def by_degree(self, x: np.ndarray) -> np.ndarray | None:
         """Compartments by degrees."""
-        return self.by_stratum(x)
+        return self.by_class(x)
 
     def describe(self, x: np.ndarray) -> dict[str, Any]:
         if (counts := self.by_degree(x)) is None:

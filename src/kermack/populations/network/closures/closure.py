@@ -20,6 +20,8 @@ _DEGREES_SHOWN = 7
 
 
 class Closure(NetworkSystem):
+    between_groups = ""  # what it assumes of the edges between groups
+
     def equilibria(self, t: float, starts: Iterable[np.ndarray] = ()) -> EquilibriumStates:
         if (key := ("equilibria", t)) not in self._kept:
             self._kept[key] = (
@@ -33,15 +35,17 @@ class Closure(NetworkSystem):
         moves = infections.generator(self.rules, rates)
         exits = ~infected & (moves[:, infected] > 0).any(axis=1)
         again = infections.leads(moves)[np.ix_(infected, exits)].any()
-        alone = infections.generator(self.rules, rates * ~self.rules.contact)
-        return not again and infections.ends_by_itself(alone, infected)
+        return not again and all(
+            infections.ends_by_itself(infections.generator(self.rules, alone), infected)
+            for alone in np.unique(self.rates_by_group(t) > 0, axis=0) & ~self.rules.contact
+        )
 
     def _endemic(self, t: float) -> EquilibriumStates:
         return endemic_states(self, t)
 
     def _formulas(self, t: float, name: str, *, once: bool) -> Formulas:
         """R0 as what passes along one edge times the network's own factor, called `name`."""
-        history = self.infection(t)
+        history = None if self.groups else self.infection(t)
         if history is None or self.rules.depends_on_time or len(history.infected) > _FORMULA_UP_TO:
             return Formulas()
         while name in self.values or name in self.compartments:
@@ -88,15 +92,18 @@ class Closure(NetworkSystem):
         }
         nodes = f"{size:,.0f} nodes of mean" if data["nodes"] else "Mean"
         lines = [f"{nodes} degree {degrees.mean:.4g}; the largest is {degrees.values[-1]:,}."]
-        rules, rates = self.rules, self.rates(t)
+        rules, rates, up_to = self.rules, self.rates(t), "up to " * self._groups_differ
         contacts = [
-            f"{rules.arrow(r)} at {rates[r]:.4g} for each {rules.compartments[rules.partner[r]]}"
-            for r in np.flatnonzero(rules.contact)
+            f"{rules.arrow(r)} at {up_to}{rates[r]:.4g} for each {self.compartments[partner]}"
+            for r, partner in enumerate(rules.partner)
+            if partner >= 0
         ]
         if contacts:
             weights = ", times the edge's weight" if graph and graph.weighted else ""
             lines.append(f"By neighbours: {listing(contacts, 4)}{weights}.")
         lines.append(f"The {self.closure} closure assumes that {self.assumes}.")
+        if self.groups:
+            lines[-1] += f" {self.between_groups}".rstrip()
         if (found := self._kept.get(("equilibria", t))) and found.states:
             highest = max(found.states, key=self.total_infected)
             if (table := self.describe(highest)["by_degree"]) is None:

@@ -10,6 +10,7 @@ from kermack.errors import ComputationError, NotApplicable
 from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.tolerances import ROUNDING, SAME_STATE
 from kermack.populations.network.closures.base import NetworkSystem
+from kermack.populations.network.closures.infection import find_infection
 from kermack.system.reduced import Reduced, is_at_rest
 from kermack.system.search import EquilibriumStates, share_continuum
 from kermack.system.system import System
@@ -23,7 +24,7 @@ def endemic_states(system: NetworkSystem, t: float) -> EquilibriumStates:
     end = _end_without_recovery(system, t)
     rest = _come_to_rest(system, t, system.seeded(0.5)) if end is None else end
     states = [] if rest is None else [rest]
-    usual = system.infection(t) is not None
+    usual = find_infection(system.rules, system.rates(t), system.is_infected) is not None
     missing = usual and rest is None and _invades(system, t) and _everyone_returns(system, t)
     if (missing or not usual) and system.size <= _SEARCH_UP_TO:
         scale = system.network.people
@@ -62,7 +63,7 @@ def _invades(system: NetworkSystem, t: float) -> bool:
 
 
 def _everyone_returns(system: NetworkSystem, t: float) -> bool:
-    history = system.infection(t)
+    history = find_infection(system.rules, system.rates(t), system.is_infected)
     return history is not None and history.time_away() is not None
 
 

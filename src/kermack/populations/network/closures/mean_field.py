@@ -6,8 +6,8 @@ Kooij 2009).
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from functools import lru_cache, partial
+from collections.abc import Callable, Collection, Sequence
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from kermack.engine.channels import Channels
 from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.numerics.next_generation import NextGeneration
+from kermack.populations.by_axis import Quota
 from kermack.populations.network.closures.base import (
     NO_TALLIES,
     KnownGrowth,
@@ -27,41 +28,88 @@ from kermack.populations.network.closures.base import (
 from kermack.populations.network.closures.closure import Closure
 from kermack.populations.network.closures.contact_matrix import ContactMatrix, Spread
 from kermack.populations.network.closures.infection import Infection
+from kermack.populations.network.groups import NodeGroups
 from kermack.populations.network.rules import network_rules
+from kermack.system.early_spread import any_survives, require_counted_cases
 from kermack.system.search import EquilibriumStates
 from kermack.system.system import Formulas
 
 _ALL_EIGENVALUES_UP_TO = 200  # states
 
 
-def _mean_field(model: Model, axes: Mapping[str, Sequence[str]], emits: Any) -> Channels:
-    """A stratum has `emits @ x` neighbours of a kind whose counts are x, times its own number."""
-    channels, rules = Channels(model, axes, tallies=NO_TALLIES), network_rules(model)
+def _mean_field(
+    channels: Channels, emits: Any, of: Any = None, theirs: Sequence[str] = ()
+) -> Channels:
+    """A class has `emits @ x` neighbours of a kind whose counts are x, times its own number.
+
+    The classes are the strata, or else `of` has the group of each.
+    """
+    model, rules, size = channels.model, network_rules(channels.model), emits.shape[1]
     is_shared, scale = emits.shape[0] == 1, sympy.Dummy()
-    fields = channels.compartments | {scale: channels.number(channels.strata if is_shared else 1)}
-    neighbours = {-1: sympy.S.One}
-    for partner in np.unique(rules.partner[rules.contact]).tolist():
-        partners = sympy.Dummy()
-        fields[partners] = channels.sum(emits, fields[model.states[partner]], shared=is_shared)
-        neighbours[partner] = scale * partners
+    fields = {state: channels.state(k * size, size) for k, state in enumerate(model.states)}
+    fields[scale] = channels.number(size if is_shared else 1)
+
+    def by_class(side: sympy.Expr) -> sympy.Expr:
+        if of is None or (field := channels.apply([side])[0]).size == 1:
+            return side
+        fields[symbol := sympy.Dummy()] = channels.gather(field, of)
+        return symbol
+
+    @cache
+    def neighbours(partner: int, infectiousness: sympy.Expr) -> sympy.Expr:
+        field = fields[state := model.states[partner]]
+        if infectiousness != 1:
+            (field,) = channels.apply([by_class(infectiousness) * state], fields)
+        fields[symbol := sympy.Dummy()] = channels.sum(emits, field, shared=is_shared)
+        return scale * symbol
+
     rates = [sympy.S.Zero] * len(model.flows)
-    for r, rate in enumerate(rules.coefficients):
-        rates[rules.flow[r]] += rate * model.states[rules.source[r]] * neighbours[rules.partner[r]]
+    for r, (source, partner) in enumerate(zip(rules.source, rules.partner, strict=True)):
+        for own, infectiousness in rules.sides(r, theirs):
+            met = neighbours(partner, infectiousness) if partner >= 0 else 1
+            rates[rules.flow[r]] += by_class(own) * model.states[source] * met
+    steps, each = model.kinetics.stoichiometry, sparse.eye_array(size)
     for flow, flux in enumerate(channels.apply(rates, fields)):
-        channels.add(flux, flow=flow)
+        changes = None if of is None else sparse.kron(steps[:, [flow]], each)
+        channels.add(flux, changes, flow=flow, strata=of)
     return channels
+
+
+def _in_groups(
+    model: Model, groups: NodeGroups, shapes: Sequence[int], emits: Any, of: np.ndarray
+) -> Channels:
+    sums = sparse.coo_array((np.ones(len(of)), (of, np.arange(len(of)))), (groups.size, len(of)))
+    people = sparse.kron(sparse.eye_array(len(model.compartments)), sums, format="csr")
+    channels = Channels(model, groups.axes.labels, shapes=shapes, people=people, tallies=NO_TALLIES)
+    return _mean_field(channels, emits, of, groups.theirs(model))
 
 
 @lru_cache(maxsize=16)
 def _annealed(model: Model, degrees: bytes) -> Channels:
-    return _mean_field(model, degree_axis(k := np.frombuffer(degrees)), k[None, :])
+    axes = degree_axis(k := np.frombuffer(degrees))
+    return _mean_field(Channels(model, axes, tallies=NO_TALLIES), k[None, :])
 
 
 class MeanField(Closure):
     contacts: ContactMatrix
+    _group_of: np.ndarray  # each class, if there are groups
+
+    def by_class(self, x: np.ndarray) -> np.ndarray:
+        return x.reshape(len(self.compartments), -1)
+
+    def _by_stratum(self, by_class: np.ndarray) -> np.ndarray:
+        return np.bincount(self._group_of, by_class) if self.groups else by_class
+
+    def _grouped(self, emits: Callable[[], Any]) -> Channels:
+        assert self.groups is not None and self.shapes is not None
+        kept, key = self.network.kept, (self.model, self.shapes)
+        if kept.get(self.closure, [None])[0] != key:
+            channels = _in_groups(self.model, self.groups, self.shapes, emits(), self._group_of)
+            kept[self.closure] = key, channels
+        return kept[self.closure][1]
 
     def conserved(self, t: float) -> Any:
-        each = sparse.eye_array(self.channels.strata)
+        each = sparse.eye_array(self.size // len(self.compartments))
         laws = sparse.kron(independent_totals(self.rules), each, format="csr")
         return laws.toarray() if self.size <= _ALL_EIGENVALUES_UP_TO else laws
 
@@ -77,9 +125,7 @@ class MeanField(Closure):
         f, v = self.contacts.on_cycles(general.f), general.v
         if (history := self.infection(t)) is None:
             return NextGeneration(f, v)
-        radius = self.contacts.among(
-            np.maximum(self.by_stratum(x)[history.susceptible], 0.0)
-        ).radius
+        radius = self.contacts.among(np.maximum(self.by_class(x)[history.susceptible], 0.0)).radius
         return KnownGrowth(f, v, history.growth_rate(radius), history.dose * radius)
 
     def _unexposed(self) -> np.ndarray:
@@ -90,7 +136,7 @@ class MeanField(Closure):
         history = self.infection(t)
         if history is None or (times := history.time_away()) is None:
             return super()._endemic(t)
-        people, dose, away = self.by_stratum(self.initial).sum(axis=0), history.dose, times.sum()
+        people, dose, away = self.by_class(self.initial).sum(axis=0), history.dose, times.sum()
         spread = self.contacts.among(people)
         if not (parts := spread.sustaining(dose)):
             return EquilibriumStates([], complete=True)
@@ -115,20 +161,20 @@ class MeanField(Closure):
     def attack_rate_limit(self) -> np.ndarray | None:
         if (history := self._one_epidemic()) is None:
             return None
-        susceptible = self.by_stratum(self.without_cases())[history.susceptible]
-        cases = self.by_stratum(self.initial)[self.is_infected].sum(axis=0)
+        susceptible = self.by_class(self.without_cases())[history.susceptible]
+        cases = self.by_class(self.initial)[self.is_infected].sum(axis=0)
         response, origins = partial(_infected_once, history.dose), cases if cases.any() else None
         exposure = self.contacts.among(susceptible).sustained(response, history.dose, origins)
-        return -susceptible * np.expm1(-exposure)
+        return self._by_stratum(-susceptible * np.expm1(-exposure))
 
     def infections_to_come(self) -> np.ndarray | None:
         if (history := self._one_epidemic()) is None:
             return None
-        people = self.by_stratum(self.initial)
+        people = self.by_class(self.initial)
         doses = history.infectivity @ np.linalg.solve(history.leaving, people[history.infected])
         spread = Spread(self.contacts, people[history.susceptible])
         exposure = spread.started(partial(_infected_once, history.dose), doses)
-        return -spread.susceptible * np.expm1(-exposure)
+        return self._by_stratum(-spread.susceptible * np.expm1(-exposure))
 
 
 def _infected_once(dose: float, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,16 +184,38 @@ def _infected_once(dose: float, exposure: np.ndarray) -> tuple[np.ndarray, np.nd
 class Annealed(MeanField):
     closure = "annealed"
     assumes = "partners change all the time, so that only a node's degree matters"
+    between_groups = "It ignores which groups the edges join."
 
     def _channels(self) -> tuple[Channels, Sequence[Any]]:
         degrees = self.degrees.values.astype(float)
+        if self.groups:  # the classes are the degrees that occur in each group
+            cells = self.groups.of * len(degrees) + self.network.class_of
+            self._cells, self._class_of = np.unique(cells, return_inverse=True)
+            self._group_of, ranks = np.divmod(self._cells, len(degrees))
+            degrees = degrees[ranks]
         self._refuse_above(len(degrees) * len(self.is_infected))
         stubs = self.network.people * self.degrees.mean
         self.contacts = ContactMatrix(degrees[:, None], degrees[None, :] / stubs)
+        if self.groups:
+            return self._grouped(lambda: degrees[None, :]), [degrees / stubs]
         return _annealed(self.model, degrees.tobytes()), [degrees / stubs]
 
     def _state(self, shares: np.ndarray) -> np.ndarray:
-        return self.network.nodes(shares).ravel()
+        nodes = self.network.nodes(shares)
+        return (nodes.reshape(len(shares), -1)[:, self._cells] if self.groups else nodes).ravel()
+
+    def by_degree(self, x: np.ndarray) -> np.ndarray:
+        if not self.groups:
+            return self.by_class(x)
+        ranks = self._cells % len(self.degrees.values)
+        return np.array([np.bincount(ranks, row) for row in self.by_class(x)])
+
+    def label(self, index: int) -> str:
+        if not self.groups:
+            return super().label(index)
+        row, k = divmod(index, len(self._cells))
+        group, rank = divmod(self._cells[k], len(self.degrees.values))
+        return f"{self.compartments[row]}[{self.groups.names[group]} / {self.degrees.values[rank]}]"
 
     def formulas(self, t: float) -> Formulas:
         return self._formulas(t, "neighbour_degree", once=False)
@@ -156,7 +224,22 @@ class Annealed(MeanField):
         self._require_first_cases(t)
         survival = np.zeros(self.size)
         survival[self.infected] = self.early_spread(t).survival
-        return self._any_survives(self.by_stratum(survival))
+        if not self.groups:
+            return self._any_survives(self.by_class(survival))
+        start, by_node = self.network.start, self.by_class(survival)[:, self._class_of]
+        chances = list(by_node[start.states, start.nodes])
+        cases = list(1.0 * self.is_infected[start.states])
+        pools = [
+            Quota(start.pool, n, np.array([g])) for g, n in enumerate(start.by_group[start.pool])
+        ]
+        for quota in [*start.quotas, *pools]:
+            if self.is_infected[quota.compartment] and quota.count > 1e-9:
+                require_counted_cases(quota.count)
+                among = np.isin(self.groups.of, quota.strata)
+                among[start.nodes] = False
+                chances.append(by_node[quota.compartment, among].mean())
+                cases.append(quota.count)
+        return any_survives(np.minimum(chances, 1.0), np.array(cases))
 
 
 class Individual(MeanField):
@@ -170,19 +253,26 @@ class Individual(MeanField):
         if kept.get("unit") != unit:
             contacts = ContactMatrix(sparse.eye_array(graph.size), graph.adjacency().T / unit)
             kept.update(contacts=contacts, unit=unit)
+        self.contacts = kept["contacts"]
+        if self.groups:
+            self._group_of = self.groups.of
+            return self._grouped(lambda: graph.adjacency().T), [1 / unit]
         if kept.get("model") is not self.model:
             axes = {"node": tuple(map(str, graph.names.tolist()))}
-            kept.update(
-                channels=_mean_field(self.model, axes, graph.adjacency().T), model=self.model
-            )
-        self.contacts = kept["contacts"]
+            channels = Channels(self.model, axes, tallies=NO_TALLIES)
+            kept.update(channels=_mean_field(channels, graph.adjacency().T), model=self.model)
         return kept["channels"], [1 / unit]
 
     def _state(self, shares: np.ndarray) -> np.ndarray:
         return (shares * np.full(round(self.network.start.size), self.network.start.unit)).ravel()
 
     def by_degree(self, x: np.ndarray) -> np.ndarray:
-        return self.network.by_class(self.by_stratum(x))
+        return self.network.by_class(self.by_class(x))
+
+    def label(self, index: int) -> str:
+        assert self.network.graph is not None
+        row, node = divmod(index, self.network.graph.size)
+        return f"{self.compartments[row]}[{self.network.graph.names[node]}]"
 
     def formulas(self, t: float) -> Formulas:
         return self._formulas(t, "spectral_radius", once=False)

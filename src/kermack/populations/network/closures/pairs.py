@@ -4,18 +4,22 @@ A node of compartment s meets compartment p along each edge with probability [sp
 counts all edges of such nodes. If it is reached along an edge, it has on average
 sum k(k-1) X_sk / sum k X_sk further ones. These two ratios close the equations (the compact
 pairwise model of House and Keeling 2011; the edge-based one of Miller, Slim and Volz 2012).
+With groups, a compartment in each group is a compartment of its own, so the pairs keep the numbers
+of edges that join each two groups.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
+from sympy import Expr
 
 from kermack.engine.channels import Channels
+from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
@@ -29,7 +33,8 @@ from kermack.populations.network.closures.base import (
 from kermack.populations.network.closures.infection import generator, leads
 from kermack.populations.network.closures.ratios import RatioClosure, RatioEquations, ratio
 from kermack.populations.network.fit import reinfected
-from kermack.populations.network.rules import network_rules
+from kermack.populations.network.groups import NodeGroups
+from kermack.populations.network.rules import network_rules, numbered
 from kermack.system.early_spread import EarlySpread
 from kermack.system.system import Formulas, System
 
@@ -41,8 +46,19 @@ class PairLayout(RatioEquations):
     to it, and the test node passes nothing on. Otherwise pairs have no order.
     """
 
-    def __init__(self, model: Model, degrees: np.ndarray, *, tested: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        degrees: np.ndarray,
+        *,
+        tested: bool,
+        groups: NodeGroups | None = None,
+        shapes: Sequence[int] | None = None,
+    ) -> None:
         rules, self.degrees, self.tested = network_rules(model), degrees, tested
+        self._plain, self._theirs = rules, groups.theirs(model) if groups else ()
+        if groups:
+            rules = rules.by_group(groups.names, groups.linked, self._theirs, shapes or ())
         self.count = count = len(rules.compartments)
         sources = np.isin(np.arange(count), rules.source[rules.contact])
         kept = np.outer(sources, np.ones(count)) if tested else np.triu(np.ones((count, count)))
@@ -54,13 +70,31 @@ class PairLayout(RatioEquations):
             self.position[second, first] = self.nodes + np.arange(len(first))
         self.position[first, second] = self.nodes + np.arange(len(first))
         ill = np.isin(model.compartments, model.roles.infected)
+        self.is_infected = ill = np.repeat(ill, count // len(ill))
         infected = np.flatnonzero(np.r_[np.repeat(ill, len(degrees)), ill[first] | ill[second]])
         people, axes = sparse.eye_array(self.nodes, self.size, format="csr"), degree_axis(degrees)
-        super().__init__(
-            Channels(model, axes, people=people, infected=infected, tallies=NO_TALLIES)
-        )
+        options = {"shapes": shapes, "infected": infected, "tallies": NO_TALLIES}
+        if groups:
+            people = sparse.kron(sparse.eye_array(count), np.ones((1, len(degrees)))) @ people
+        axes = groups.axes.labels if groups else axes
+        super().__init__(Channels(model, axes, people=sparse.csr_array(people), **options))
+        self.rules, self._sides = rules, dict[Expr, list[Expr]]()
         self._add_terms()
         self.conserved, self.constraints = self._laws()
+
+    def rate(self, rule: int) -> Expr:
+        if not self.rules.origins:
+            return super().rate(rule)
+        plain, group, other = self.rules.origins[rule]
+        sides = self._plain.sides(plain, self._theirs)
+        return sum(self._in(own, group) * self._in(theirs, other) for own, theirs in sides)
+
+    def _in(self, side: Expr, group: int) -> Expr:
+        if side not in self._sides:
+            (field,) = self.channels.apply([side])
+            each = [self.symbol(field.part(g)) for g in range(field.size) if field.size > 1]
+            self._sides[side] = each
+        return self._sides[side][group] if self._sides[side] else side
 
     def of_nodes(self, compartment: int, weights: np.ndarray) -> np.ndarray:
         row = np.zeros(self.size)
@@ -101,6 +135,7 @@ class PairLayout(RatioEquations):
         rules, k, total = self.rules, self.degrees, self.total
         mean_excess = self.symbol(self.channels.number())
         stubs = [total(self.of_nodes(a, k)) for a in range(self.count)]
+        of_source = cache(lambda s: (total(self.of_pairs(s)), total(self.of_nodes(s, k * (k - 1)))))
         whole = sum(stubs)
         terms: list[tuple[int, Any, Any]] = []
         self.contacts: dict[int, int] = {}  # by rule: its first term, of three
@@ -114,12 +149,9 @@ class PairLayout(RatioEquations):
             else:
                 own = self._pair_moves(s, t, np.array([p]))
             at_random = ratio(stubs[p], whole, None, 0)
-            share = ratio(
-                total(self.of_pairs(s, p)), total(self.of_pairs(s)), 1.0, at_random, whole
-            )
-            further = ratio(
-                total(self.of_nodes(s, k * (k - 1))), stubs[s], k[-1], mean_excess, whole
-            )
+            edges, onward = of_source(s)
+            share = ratio(total(self.of_pairs(s, p)), edges, 1.0, at_random, whole)
+            further = ratio(onward, stubs[s], k[-1], mean_excess, whole)
             self.contacts[r] = len(terms)
             kept.append(further)
             terms += [
@@ -150,20 +182,22 @@ class PairLayout(RatioEquations):
 
 
 @lru_cache(maxsize=16)
-def _layout(model: Model, degrees: bytes, tested: bool) -> PairLayout:
-    return PairLayout(model, np.frombuffer(degrees), tested=tested)
+def _layout(model: Model, degrees: bytes, tested: bool, groups: Any, shapes: Any) -> PairLayout:
+    return PairLayout(model, np.frombuffer(degrees), tested=tested, groups=groups, shapes=shapes)
 
 
 class PairSystem(RatioClosure):
     _tested: ClassVar[bool]
+    between_groups = "It keeps the number of edges that join each two groups."
 
     def _channels(self) -> tuple[Channels, Sequence[Any]]:
         count, degrees = len(self.is_infected), self.degrees.values
+        count *= self.groups.size if self.groups else 1
         self._refuse_above(
             count * (len(degrees) + count), 200_000_000 // (3 * len(self.rules.flow))
         )
         self.equations = self.layout = _layout(
-            self.model, degrees.astype(float).tobytes(), self._tested
+            self.model, degrees.astype(float).tobytes(), self._tested, self.groups, self.shapes
         )
         self.constraints = self.layout.constraints
         # With reinfection an edge can carry infection again and again: there are no generations.
@@ -175,26 +209,37 @@ class PairSystem(RatioClosure):
             self.network.nodes(shares).ravel(), self.network.pairs(shares)[self.layout.ends]
         ]
 
+    def by_class(self, x: np.ndarray) -> np.ndarray:
+        return x[: self.layout.nodes].reshape(self.layout.count, -1)
+
+    def by_degree(self, x: np.ndarray) -> np.ndarray:
+        return self.by_class(x).reshape(len(self.compartments), -1, len(self.layout.degrees)).sum(1)
+
+    def _own_rates(self, t: float) -> np.ndarray:
+        """Of the layout's rules."""
+        return self.layout.rules.rates(numbered(self.values), t) if self.groups else self.rates(t)
+
     def label(self, index: int) -> str:
-        names, layout = self.compartments, self.layout
+        names, layout = self.layout.rules.compartments, self.layout
         if index < layout.nodes:
             compartment, k = divmod(index, len(layout.degrees))
             return f"{names[compartment]}[{self.degrees.values[k]}]"
         return "-".join(names[end[index - layout.nodes]] for end in layout.ends)
 
     def _unexposed(self) -> np.ndarray:
-        isolated = np.tile(self.degrees.values == 0, len(self.compartments))
+        isolated = np.tile(self.degrees.values == 0, self.layout.count)
         return np.pad(isolated, (0, self.size - len(isolated)))
 
     def next_generation(self, t: float, x: np.ndarray) -> NextGeneration:
         """F holds the nodes that are infected, and the edges that they bring with them."""
-        layout, rules, rates, infected = self.layout, self.rules, self.rates(t), self.infected
+        layout, rates, infected = self.layout, self._own_rates(t), self.infected
+        rules = layout.rules
         weights, further = np.split(self._weights(t, x), [len(layout.matrices)])
         pools = x.copy()
         pools[infected] = 0.0
         left, right = np.zeros((2, len(layout.contacts), self.size))
         for k, (r, first) in enumerate(layout.contacts.items()):
-            if self.is_infected[rules.partner[r]]:
+            if layout.is_infected[rules.partner[r]]:
                 weights[first : first + 2] = 0.0
                 right[k] = layout.of_pairs(rules.source[r], rules.partner[r])
                 if (edges := layout.of_pairs(rules.source[r]) @ x) > 0:
@@ -211,12 +256,12 @@ class PairSystem(RatioClosure):
         """None unless `x` is a disease-free state near which the equations are not linear."""
         if self.r0_kind is not None or x[self.infected].any():
             return None
-        rules, rates, layout = self.rules, self.rates(t), self.layout
-        present = self.by_stratum(x) @ layout.degrees > 0
+        rules, rates, layout = self.layout.rules, self._own_rates(t), self.layout
+        present = self.by_class(x) @ layout.degrees > 0
         contacts = rules.contact & (rates > 0)
         if present[rules.source[contacts]].all() or self.rhs(t, x)[x == 0].any():
             return None
-        infections = contacts & present[rules.source] & self.is_infected[rules.target]
+        infections = contacts & present[rules.source] & layout.is_infected[rules.target]
         filled = leads(generator(rules, rates))[:, rules.target[infections]].any(axis=1)
         if not (filled & ~present)[rules.source[contacts]].any():
             return None
@@ -224,7 +269,7 @@ class PairSystem(RatioClosure):
             ends = zip(rules.source[infections], rules.target[infections], strict=True)
             seed = np.sum([layout.spontaneous(*pair) @ x for pair in ends], axis=0)
             cases = np.zeros(self.size)
-            cases[: layout.nodes] = np.outer(self.is_infected, layout.degrees).ravel()
+            cases[: layout.nodes] = np.outer(layout.is_infected, layout.degrees).ravel()
             equations = partial(self.rhs, t), partial(System.jacobian, self, t)
             self._kept[key] = nonlinear_growth.follow(*equations, x, seed, cases, rates)
         return self._kept[key]
@@ -252,7 +297,7 @@ class PairSystem(RatioClosure):
         return edges[source] / (edges.sum() or 1.0) * stubs / (stubs.sum() or 1.0)
 
     def _tree(self) -> percolation.Tree | None:
-        history = self.infection(0.0)
+        history = None if self.groups else self.infection(0.0)
         if history is None or not history.immunises:
             return None
         return percolation.Tree(history, self.degrees.values, self._reached(history.susceptible))
@@ -265,6 +310,11 @@ class PairSystem(RatioClosure):
         )
 
     def early_spread(self, t: float) -> EarlySpread:
+        if self.groups:
+            raise NotApplicable(
+                "the outbreak probability on a static network with groups is not given",
+                "Use simulate.",
+            )
         return unused_edges.early_spread(self, t, self._reached)
 
     def outbreak_probability(self, t: float) -> float:

@@ -58,6 +58,9 @@ class RatioEquations:
         self._fields[symbol] = replace(field, is_infected=False)
         return symbol
 
+    def rate(self, rule: int) -> Expr:
+        return self.rules.coefficients[rule]
+
     def total(self, row: np.ndarray) -> Expr:
         """`row @ x`, for use in a `ratio`."""
         return self.symbol(self.channels.sum(_MAGNIFIED * row[None, :]))
@@ -66,7 +69,7 @@ class RatioEquations:
         """Each term is a rule, its ratios' product and its matrix. Ratios to read are `kept`."""
         channels, rules = self.channels, self.rules
         self.matrices = [sparse.csr_array(matrix) for _, _, matrix in terms]
-        weights = [rules.coefficients[rule] * factor for rule, factor, _ in terms]
+        weights = [self.rate(rule) * factor for rule, factor, _ in terms]
         fields = channels.apply([*weights, *kept], self._fields, shared=True, switches=False)
         self.weights = Program(channels).picks(np.array([field.start for field in fields]))
         weight, state = sympy.symbols("weight state", cls=sympy.Dummy)
@@ -78,7 +81,8 @@ class RatioEquations:
             strata, people = np.zeros(end - first, dtype=int), np.zeros(end - first)
             strata[arrived.col], people[arrived.col] = arrived.row % channels.strata, arrived.data
             (flux,) = channels.apply([weight * state], operands)
-            channels.add(flux, changes, flow=rules.flow[rule], strata=strata, people=people)
+            flow = rules.flow[rule] // (channels.strata if rules.origins else 1)
+            channels.add(flux, changes, flow=flow, strata=strata, people=people)
 
     @cached_property
     def among_infected(self) -> list[Any]:

@@ -154,6 +154,18 @@ def test_final_sizes_by_kind_and_by_household_are_those_of_named_members():
     assert all(check.passed is not False for check in result.checks)
 
 
+def test_those_who_start_immune_are_not_counted_in_a_household():
+    cases, immune = {"region": {"land": 13}}, {"age": {"old": 900}}
+    ours = km.analyze(full(initial={"S": "rest", "I": cases, "R": immune}))
+    # With a compartment of their own, the last state tells.
+    text = TEXT + "V -> W : gamma*V\nN = S + I + R + V + W"
+    other = km.analyze(full(text, {"S": "rest", "I": cases, "V": immune}))
+    rows = [result.details["household_compositions"] for result in (ours, other)]
+    for found, expected in zip(*rows, strict=True):
+        assert_allclose(found["distribution"], expected["distribution"], rtol=1e-6)
+        assert found["attack_rate"] == pytest.approx(expected["attack_rate"], rel=1e-6)
+
+
 def test_r_star_is_that_of_named_members_and_the_growth_rate_that_of_the_engine():
     scenario, named = full(), ByName()
     start, alone = named.town(), named.generator(np.zeros((2, 2)))

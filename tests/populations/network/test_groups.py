@@ -128,7 +128,7 @@ def test_groups_come_from_attributes_and_tables_alike(tmp_path):
     for edges, groups in [("roles.gexf", "role"), ("plain.graphml", "roles.csv")]:
         (path := tmp_path / "s.toml").write_text(
             f'model = """\n{SIR}\n"""\n[parameters]\nbeta = [0.3, 0.15]\n'
-            'v = { a = 0.5, b = 1.4 }\n'
+            "v = { a = 0.5, b = 1.4 }\n"
             f'gamma = {{ group = [0.4, 0.7] }}\n[population]\nkind = "network"\nedges = "{edges}"\n'
             f'groups = "{groups}"\nof_infector = ["v"]\nclosure = "individual"\n'
         )

@@ -42,6 +42,25 @@ def distribution(ax: Axes, by_size: Mapping[Any, Sequence[float]], counted: str)
             ax.text(j, i, _percent(share), ha="center", va="center", color=colour, size=6.5)
 
 
+def by_composition(ax: Axes, rows: Sequence[Mapping[str, Any]]) -> None:
+    """The attack rate of each kind of member in the commonest households, over all patches."""
+    kinds = list(rows[0]["members"])
+    sums: dict[tuple[int, ...], np.ndarray] = {}
+    for row in rows:
+        rates = [1.0, *(row["attack_rate"].get(kind, np.nan) for kind in kinds)]
+        members = tuple(row["members"].values())
+        sums[members] = sums.get(members, 0) + row["households"] * np.array(rates)
+    shown = sorted(sorted(sums, key=lambda members: -sums[members][0])[:12], key=sum)
+    for k, kind in enumerate(kinds):
+        rates = [sums[members][k + 1] / sums[members][0] for members in shown]
+        ax.plot(rates, range(len(shown)), "osD^v"[k % 5], label=style.texts([kind], 20)[0])
+    ax.set_yticks(range(len(shown)), [" + ".join(map(str, members)) for members in shown])
+    ax.set(xlabel="share ever infected", ylabel=style.texts([" + ".join(kinds)], 40)[0])
+    ax.set(xlim=(0, None), ylim=(len(shown) - 0.5, -0.5))
+    style.as_percent(ax.xaxis)
+    style.legend(ax)
+
+
 def _percent(share: float) -> str:
     return "<1%" if 0 < share < 0.005 else f"{share:.0%}"
 
@@ -75,6 +94,10 @@ def panels(details: Mapping[str, Any]) -> list[Panel]:
         caption = "How many members of a household have been infected when the epidemic is over."
         draw = partial(distribution, by_size=by_size, counted="ever infected")
         found.append(Panel("household_final_size", "Households at the end", caption, draw))
+    if (rows := details.get("household_compositions")) and len(rows[0]["members"]) > 1:
+        caption = "The attack rate of each kind of member, by the members of their household."
+        draw = partial(by_composition, rows=rows)
+        found.append(Panel("household_compositions", "By who lives together", caption, draw))
     outbreaks = (details.get("household_outbreak") or {}).get("by_size") or {}
     spread = {size: part["final_size"] for size, part in outbreaks.items()}
     if by_size := {size: shares for size, shares in spread.items() if shares is not None}:

@@ -196,8 +196,8 @@ class CombinedHouseholds(HouseholdPopulation):
         start = _start(setting, self._axes, shares, options.get("people"), counted)
         between = Between(rules.strata, start.people * shares, contacts, time_shares)
         transmission = self._homes._transmission(rules, values, between)
-        read = [f"{start.people:,.10g} people in households", *self._counted()]
-        notes = (f"Read {listing(read)}.", *notes, *mixing_notes)
+        read = f"Read {start.people:,.10g} people in households, in {self._counted()}."
+        notes = (read, *notes, *mixing_notes)
         if not setting.initial:
             notes += ("No initial values were given: everyone is susceptible.",)
         for axis in filter(None, [self._groups, self._patches]):
@@ -208,11 +208,11 @@ class CombinedHouseholds(HouseholdPopulation):
                 notes += ("The groups' sizes differ from the members', which are the ones used.",)
         return transmission, blocks, start, (*notes, *rules.notes, *transmission.notes)
 
-    def _counted(self) -> list[str]:
-        return [names.counted() for names in self._axes.names.values()]
+    def _counted(self) -> str:
+        return " and ".join(names.counted() for names in self._axes.names.values())
 
     def __repr__(self) -> str:
-        return f"<Households in {listing(self._counted())}>"
+        return f"<Households in {self._counted()}>"
 
 
 def _start(

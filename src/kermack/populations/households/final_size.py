@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kermack.model.flows import graph, reachable
@@ -14,6 +16,7 @@ from kermack.populations.households.states import binomial
 from kermack.system.integrate import integrate
 
 _MOST_CELLS = 5_000_000  # states times members
+_MOST_GENERATIONS = 1_000
 
 
 def can_list_sizes(system: MasterEquation) -> bool:
@@ -58,41 +61,42 @@ class Escape:
 
     def __init__(self, system: MasterEquation, outbreak: Invasion) -> None:
         self.system, self.outbreak = system, outbreak
-        factors = rank_one(system.rates(0.0).outside)
-        assert factors is not None
-        self.forces, weights = factors
-        self.worth = outbreak.worth @ weights
+        self.outside = system.rates(0.0).outside
+        # Where one number sets every force, that number is the exposure.
+        if system.rules.strata.size == 1 and (factors := rank_one(self.outside)):
+            self.outside, self.worth = factors[0][:, None], outbreak.worth @ factors[1][:, None]
+        else:
+            self.worth = outbreak.worth
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.worth.shape[1] == self.system.rules.strata.size == 1
 
     @classmethod
     def of(cls, system: MasterEquation) -> Escape | None:
-        rules, rates = system.rules, system.rates(0.0)
-        if (
-            system.model.depends_on_time
-            or rules.strata.size > 1
-            or system.transmission.totals_vary
-            or rank_one(rates.outside) is None
-            or not is_timeless(system, rates)
-        ):
+        changes = system.model.depends_on_time or system.transmission.totals_vary
+        if changes or not is_timeless(system, system.rates(0.0)):
             return None
         outbreak = system.next_generation(0.0, system.without_cases())
         return cls(system, outbreak) if outbreak.v_is_m_matrix else None
 
-    def struck(self, start: np.ndarray, exposure: float) -> np.ndarray:
+    def struck(self, start: np.ndarray, exposure: Any) -> np.ndarray:
         """`start` after the infections from outside. Further columns count them, if it has any."""
-        states, source = self.system.states, self.system.rules.source
-        hazards = np.bincount(source, self.forces)
-        waiting = self.forces.copy()
-        for move in np.flatnonzero(self.forces).tolist():
+        states, source = self.system.states, self.system.moves.source
+        forces = self.outside @ np.atleast_1d(exposure)
+        hazards, waiting = np.bincount(source, forces), forces.copy()
+        for move in np.flatnonzero(forces).tolist():
             hazard = hazards[source[move]]
-            caught, spared = -np.expm1(-hazard * exposure), np.exp(-hazard * exposure)
+            caught, spared = -np.expm1(-hazard), np.exp(-hazard)
             left = spared + caught * waiting[source == source[move]].sum() / hazard
-            probability = min(caught * self.forces[move] / hazard / left, 1.0)
+            probability = min(caught * forces[move] / hazard / left, 1.0)
             waiting[move] = 0.0
             onward = np.zeros(states.size, dtype=int)
             edges = states.edges_of(move)
             onward[states.origin[edges]] = states.destination[edges]
-            origin = now = np.flatnonzero(start.any(axis=1))
-            after = np.zeros_like(start)
+            origin = now = states.origin[edges][start[states.origin[edges]].any(axis=1)]
+            after = start.copy()
+            after[origin] = 0.0
             for k in range(int(states.sizes.max()) + 1):
                 pool = states.counts[origin, source[move]]
                 moved = start[origin] * binomial(k, pool, probability)[:, None]
@@ -105,17 +109,43 @@ class Escape:
         """From the state `x`; if that has no cases, in the limit of few."""
         from scipy.optimize import brentq
 
-        infected = self.system.infected
+        infected, worth = self.system.infected, self.worth[:, 0]
 
         def surplus(logarithm: float) -> float:
             exposure = np.exp(logarithm)
-            return float(self.worth @ self.struck(x[:, None], exposure)[infected, 0] / exposure - 1)
+            return float(worth @ self.struck(x[:, None], exposure)[infected, 0] / exposure - 1)
 
-        most = 2 * float(self.worth.max() * x.sum())
-        least = float(self.worth @ x[infected]) / 2 or most * 1e-16
+        most = 2 * float(worth.max() * x.sum())
+        least = float(worth @ x[infected]) / 2 or most * 1e-16
         if not least or surplus(np.log(least)) <= 1e-13:
             return 0.0
         return float(np.exp(brentq(surplus, np.log(least), np.log(most), xtol=1e-14)))
+
+    def exposures(self, x: np.ndarray) -> np.ndarray | None:
+        """Several, from a state with cases: generation by generation. None if that is too slow."""
+        exposure, before = np.zeros(self.worth.shape[1]), 0.0
+        for _ in range(_MOST_GENERATIONS):
+            further = self.worth.T @ self.struck(x[:, None], exposure)[self.system.infected, 0]
+            step, exposure = np.max(np.abs(further - exposure) / further.clip(1e-300)), further
+            if step < 1e-14 or step * before < 1e-10 * (before - step):  # the geometric tail
+                return exposure
+            before = step
+        return None
+
+    def outcome(self, exposure: Any) -> tuple[np.ndarray, np.ndarray]:
+        """As `epidemic_counts`."""
+        system, states, outbreak = self.system, self.system.states, self.outbreak
+        is_case = np.isin(system.compartments, system.model.cohort.cases)
+        cases = states.by_kind @ is_case
+        start = np.zeros((states.size, states.sizes.max() + 1))
+        start[np.arange(states.size), cases.sum(axis=1)] = system.initial
+        x = (struck := self.struck(start, exposure)).sum(axis=1)
+        spent = np.zeros(states.size)
+        spent[states.infected] = outbreak.times.spent(x[states.infected])
+        by_kind, strata = states.by_block(x[:, None] * cases), system.rules.strata
+        edges = (states.block[states.origin], strata.kind_of[states.move % strata.size])
+        np.add.at(by_kind, edges, outbreak.rates * system.infecting * spent[states.origin])
+        return final_counts(system, outbreak, struck), by_kind
 
 
 def is_timeless(system: MasterEquation, rates: Rates) -> bool:
@@ -137,31 +167,29 @@ def is_timeless(system: MasterEquation, rates: Rates) -> bool:
 
 
 def attack_rate_limit(system: MasterEquation) -> np.ndarray | None:
-    if (escape := Escape.of(system)) is None:
+    if (escape := Escape.of(system)) is None or not escape.is_scalar:
         return None
     free = system.without_cases()
     exposure = escape.total_exposure(free)
-    hazards = np.bincount(system.rules.source, escape.forces, len(system.compartments))
+    hazards = np.bincount(system.rules.source, escape.outside[:, 0], len(system.compartments))
     from_outside = system.totals(free) @ -np.expm1(-hazards * exposure)
     struck = escape.struck(free[:, None], exposure)[system.infected, 0]
     return np.array([from_outside + further_cases(system, escape.outbreak) @ struck])
 
 
 def epidemic_counts(system: MasterEquation) -> tuple[np.ndarray, np.ndarray] | None:
-    """From the initial state: households by block and by members ever infected, and these members
-    by block and kind."""
-    states, model = system.states, system.model
-    width = int(states.sizes.max()) + 1
-    if (escape := Escape.of(system)) is not None:
-        first = states.counts[:, system.indices(model.cohort.cases)].sum(axis=1).astype(int)
-        start = np.zeros((states.size, width))
-        start[np.arange(states.size), first] = system.initial
-        exposure = (
-            escape.total_exposure(system.initial) if system.initial[states.infected].any() else 0
-        )
-        counts = final_counts(system, escape.outbreak, escape.struck(start, exposure))
-        return counts, counts @ np.arange(width)[:, None]
-    # Otherwise the last state tells, if only infection leads to the compartments that follow it.
+    """Households by block and by members ever infected; and these members by block and kind."""
+    escape, x = Escape.of(system), system.initial
+    if escape and escape.is_scalar:
+        return escape.outcome(escape.total_exposure(x) if x[system.infected].any() else 0.0)
+    if (found := _from_last_state(system)) or not escape:
+        return found
+    return None if (exposures := escape.exposures(x)) is None else escape.outcome(exposures)
+
+
+def _from_last_state(system: MasterEquation) -> tuple[np.ndarray, np.ndarray] | None:
+    """It tells, if only infection leads to the compartments that follow it."""
+    states, model, width = system.states, system.model, int(system.states.sizes.max()) + 1
     rules, names = system.rules, np.array(system.compartments)
     moves = graph(zip(names[rules.source].tolist(), names[rules.target].tolist(), strict=True))
     after = np.isin(names, list(reachable(model.cohort.cases, moves)))

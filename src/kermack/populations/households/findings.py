@@ -202,7 +202,7 @@ def _by_composition(system: MasterEquation, counts: np.ndarray, cases: np.ndarra
     for members in sorted(list(commonest)[:_MOST_LISTED]) if len(kinds) > 1 else ():
         alike = (states.members == members).all(axis=1)
         each = zip(kinds, members, alike @ cases, alike @ people, strict=True)
-        parts = [f"{n} {kind}: {_percent(ill / among)}" for kind, n, ill, among in each if n]
+        parts = [f"{kind} ({n}): {_percent(ill / among)}" for kind, n, ill, among in each if n]
         lines.append(f"{'; '.join(parts)}.")
     title = "The share ever infected, by who lives together"
     return Finding("household_compositions", title, rows, tuple(lines))

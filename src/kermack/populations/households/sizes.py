@@ -37,7 +37,7 @@ Row = tuple[Any, Any, SourceLocation | None]  # a size as written, its share, an
 
 @dataclass(frozen=True)
 class Sizes:
-    """`amounts` are numbers or expressions, in any unit. `sizes` ascend, and each class ends at its `tops`."""
+    """`amounts` are numbers or expressions, in any unit. Classes run from `sizes` to `tops`."""
 
     sizes: tuple[int, ...]
     tops: tuple[int, ...]

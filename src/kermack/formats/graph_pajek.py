@@ -110,7 +110,7 @@ def read_pajek(text: str, builder: GraphBuilder, file: str) -> None:
             reader.line(words)
     reader.finish()
     if builder.names:
-        builder.node_attributes.add("label")
+        builder.node_attributes["label"] = builder.names
         builder.names = {k: builder.names.get(k, k + 1) for k in range(len(builder.positions))}
         if builder.choices.id not in (None, "label"):
             builder.names = {}

@@ -156,14 +156,18 @@ def test_final_sizes_by_kind_and_by_household_are_those_of_named_members():
 
 def test_those_who_start_immune_are_not_counted_in_a_household():
     cases, immune = {"region": {"land": 13}}, {"age": {"old": 900}}
-    ours = km.analyze(full(initial={"S": "rest", "I": cases, "R": immune}))
-    # With a compartment of their own, the last state tells.
-    text = TEXT + "V -> W : gamma*V\nN = S + I + R + V + W"
-    other = km.analyze(full(text, {"S": "rest", "I": cases, "V": immune}))
-    rows = [result.details["household_compositions"] for result in (ours, other)]
-    for found, expected in zip(*rows, strict=True):
-        assert_allclose(found["distribution"], expected["distribution"], rtol=1e-6)
-        assert found["attack_rate"] == pytest.approx(expected["attack_rate"], rel=1e-6)
+    result = km.analyze(full(initial={"S": "rest", "I": cases, "R": immune}))
+    for stratum, expected in result.final_size.by_place.items():
+        kind, patch = stratum.split(" / ")
+        rows = [row for row in result.details["household_compositions"] if row["patch"] == patch]
+        people = [row["households"] * row["members"][kind] for row in rows]
+        rates = [row["attack_rate"].get(kind, 0) for row in rows]
+        assert np.average(rates, weights=people) == pytest.approx(expected, rel=1e-7)
+    population = together(home=km.Households(MIX, within="beta"), at=regions())
+    initial = {"S": 3_000, "I": 10, "R": 1_290}
+    pair = km.Scenario(SIR, population, initial=initial), town(SIR, initial=initial)
+    found, expected = (km.analyze(each).details["household_final_size"][4] for each in pair)
+    assert_allclose(found["distribution"], expected["distribution"], rtol=1e-8)
 
 
 def test_r_star_is_that_of_named_members_and_the_growth_rate_that_of_the_engine():

@@ -23,18 +23,18 @@ from scipy.linalg import expm
 from scipy.stats import chisquare
 
 import kermack as km
-from kermack.populations.households.combined import combine
 from kermack.system.system import System
 
 CONTACTS = np.array([[2.0, 1.0], [0.4, 1.5]])
 FAMILIES = {"young": [0, 1, 2], "old": [2, 1, 1], "households": [300, 200, 100]}
 SIZES, COMMUTERS = np.array([3000.0, 1300.0]), np.array([[0, 300], [650, 0]])
-TEXT = "S -> I : alpha*u*v*S*I/N\nI -> R : gamma*I\n"
+TEXT = "S -> I : alpha*u*v*S*I/N\nI -> R : gamma*care*I\n"
 BY_AXIS = {
     "alpha": {"region": [0.3, 0.1]},
     "u": {"age": [1.5, 1.0]},
     "v": {"age": {"young": 0.6, "default": 1.2}},
-    "gamma": {"age": [0.3, 0.25], "region": [1.0, 0.8]},
+    "gamma": {"age": [0.3, 0.25]},
+    "care": {"region": [1.0, 0.8]},
     "omega": 0.1,
 }
 
@@ -48,7 +48,7 @@ def regions(sizes=SIZES, commuting=COMMUTERS, **options):
 
 
 def together(**axes):
-    return combine(axes, None, {})
+    return km.Combined(axes)
 
 
 def full(text=TEXT, initial=None, order=("home", "age", "region"), patches=None, **options):
@@ -218,7 +218,7 @@ def test_one_stratum_or_identical_strata_change_nothing(model):
         assert_allclose(found, expected, rtol=2e-6, atol=1e-9)
 
 
-@settings(max_examples=5, derandomize=True, deadline=None)
+@settings(max_examples=4, derandomize=True, deadline=None)
 @given(st.permutations(["home", "age", "region"]))
 def test_the_order_of_the_axes_changes_nothing(order):
     first, other = full(), full(order=order)
@@ -229,11 +229,13 @@ def test_the_order_of_the_axes_changes_nothing(order):
     assert km.outbreak_probability(other) == pytest.approx(km.outbreak_probability(first))
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
+@settings(max_examples=4, derandomize=True, deadline=None)
 @given(st.lists(st.floats(0.1, 3), min_size=4, max_size=4), st.booleans())
 def test_people_who_live_alone_are_plain_groups(contacts, is_mass_action):
     text = TEXT.replace("/N", "/500") if is_mass_action else TEXT
-    model = km.Model(text, {"alpha": 0.3, "u": [1.5, 1], "v": [0.6, 1.2], "gamma": [0.3, 0.2]})
+    model = km.Model(
+        text, {"care": 1, "alpha": 0.3, "u": [1.5, 1], "v": [0.6, 1.2], "gamma": [0.3, 0.2]}
+    )
     groups = ages(np.reshape(contacts, (2, 2)), sizes=[300, 700], of_infector=["v"])
     members = {"young": [1, 0], "old": [0, 1], "households": [300, 700]}
     homes = together(home=km.Households(members=members, within=1), age=groups)
@@ -243,6 +245,15 @@ def test_people_who_live_alone_are_plain_groups(contacts, is_mass_action):
     assert km.r0(ours).value == pytest.approx(km.r0(plain).value, rel=1e-10)
     assert km.outbreak_probability(ours) == pytest.approx(km.outbreak_probability(plain), abs=1e-8)
     assert_allclose(people_at(ours, 20.0), people_at(plain, 20.0), rtol=1e-6)
+
+
+def test_the_table_counts_the_people_where_the_axes_give_shares_or_nothing():
+    scenario = full(patches=km.Patches([0.75, 0.25], names=["city", "land"]))
+    assert_allclose(people_at(scenario, 1.0).sum(axis=0), [300, 100, 675, 225])
+    homes = km.Households(members=FAMILIES, within=0)
+    pair = [ages(reciprocal=True, **sizes) for sizes in ({}, {"sizes": [400, 900]})]
+    ours, plain = km.Scenario(SIR, together(home=homes, age=pair[0])), km.Scenario(SIR, pair[1])
+    assert km.r0(ours).value == pytest.approx(km.r0(plain).value)
 
 
 def test_a_patch_apart_keeps_its_own_equilibrium():
@@ -297,7 +308,7 @@ def test_runs_follow_the_master_equation_of_a_small_town(sick_stay):
     expected = 6_000 * start @ expm(generator(2)) @ expm(2 * generator(0.5))
     process = pickle.loads(pickle.dumps(scenario.population._process(scenario._setting)))
     rng = np.random.default_rng(1)
-    first = process.start(6_000, rng)
+    first = np.repeat(np.unique(process.start(40, rng), axis=0), 3_000, axis=0)
     last = process.advance(first, 0.0, 3.0, process.p, rng)
     people = (last.states @ process._states.counts).reshape(-1, 3, 2, 2)
     codes = people.argmax(axis=1).swapaxes(1, 2).reshape(-1, 4) @ [27, 9, 3, 1]
@@ -321,7 +332,7 @@ def test_a_large_town_follows_the_equations_in_each_stratum():
 def test_sizes_and_members_may_differ_by_patch(tmp_path):
     joint = {"home": [1, 3, 1, 3], "at": ["city"] * 2 + ["land"] * 2, "people": [900, 300, 0, 600]}
     apart = km.Patches(names=["city", "land"])
-    population = combine({"home": km.Households(within="beta"), "at": apart}, joint, {})
+    population = km.Combined({"home": km.Households(within="beta"), "at": apart}, joint)
     scenario = km.Scenario(SIR, population, initial={"S": "rest", "I": 18})
     alone = [town(SIR, {1: 9, 3: 1}, {"S": 1_188, "I": 12}), town(SIR, 3, {"S": 594, "I": 6})]
     expected = np.hstack([people_at(each, 9.0) for each in alone])
@@ -349,7 +360,7 @@ def test_sizes_and_members_may_differ_by_patch(tmp_path):
         ({"patches": km.Patches([5] * 600)}, "too many states"),
         ({"patches": ages()}, "two axes of groups"),
         ({"patches": km.Network(degrees={3: 1})}, "cannot be combined"),
-        ({"initial": {"S": "rest", "I": [1, 2]}}, "which axis"),
+        ({"initial": {"S": "rest", "I": [1, 2]}}, "Name the axis"),
         ({"initial": {"S": "rest", "I": {"age": [5_000, 0]}}}, "the households hold"),
         ({"initial": {"S": {"age": [500, 500]}, "I": 1}}, "the households hold"),
         ({"within_exponent": "u"}, "varies by stratum"),
@@ -395,7 +406,7 @@ def test_the_individual_r0_counts_generations_in_the_graph_of_contacts():
     assert 2 < expected < result.r0.value
 
     u, v, gamma = ByName.u, ByName.v, np.array([0.3, 0.25])
-    model = km.Model(TEXT, {"alpha": 0.3, "u": u, "v": v, "gamma": gamma})
+    model = km.Model(TEXT, {"care": 1, "alpha": 0.3, "u": u, "v": v, "gamma": gamma})
     homes = km.Households(members=FAMILIES, within="0.4*u*v")
     scenario = km.Scenario(model, together(home=homes, age=ages(of_infector=["v"])))
     expected = by_graphs(

@@ -122,6 +122,8 @@ def test_classes_of_sizes_are_split_evenly(tmp_path):
     path.write_text(path.read_text() + "Erewhon,2.2,40,40,15,5,30,20\n")
     with pytest.raises(km.InputError, match="Choose one row"):
         shares(path)
+    chosen = {"file": path, "rows": {"Country or area": "Utopia"}}
+    assert shares(chosen) == pytest.approx(expected)
 
 
 def test_too_many_states_are_counted_and_refused():

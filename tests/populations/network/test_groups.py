@@ -104,13 +104,14 @@ def test_runs_follow_the_master_equation():
     text = SIR.replace("beta", "3*beta")
     scenario = grouped(text, initial=initial, graph=graph, groups={"a": [0, 3], "b": [1, 2]})
     process, rng = scenario.population._process(scenario._setting), np.random.default_rng(0)
-    last = process.advance(process.start(6_000, rng), 0.0, 2.0, process.p, rng)
+    first = np.repeat(np.unique(process.start(40, rng), axis=0), 3_000, axis=0)
+    last = process.advance(first, 0.0, 2.0, process.p, rng)
     seen, common = np.bincount(last.states // 2 @ [27, 9, 3, 1], minlength=81), expected > 1e-9
     assert not seen[~common].any()
     assert chisquare(seen[common], expected[common]).pvalue > 1e-3
     assert (last.flows[:, 1] == last.totals[:, 2]).all()
 
-    runs = km.simulate(scenario, 2, runs=3_000, seed=1, by_place=True, transmissions=True)
+    runs = km.simulate(scenario, 2, runs=3_000, seed=1, workers=1, by_place=True, transmissions=True)
     ever = expected @ (np.array(states) > 0) / 6_000
     found = runs.to_xarray()["place_infections_mean"].to_numpy()[0]
     assert_allclose(found, np.bincount(of, ever), atol=0.05)

@@ -5,6 +5,7 @@ The contacts of the groups and the commuting between the patches act between hou
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -14,7 +15,6 @@ from kermack.errors import InputError, NotApplicable, SourceLocation, listing
 from kermack.model.naive import naive_compartments
 from kermack.model.parameters import Values
 from kermack.model.population_size import stated_size
-from kermack.populations.by_axis import Axes, Quota, expected
 from kermack.populations.groups.population import Groups
 from kermack.populations.households.members import compositions, read_members, sizes_by_patch
 from kermack.populations.households.population import HouseholdPopulation, Households, Town
@@ -24,6 +24,8 @@ from kermack.populations.households.states import check_state_count
 from kermack.populations.households.strata import Between, Block, Strata
 from kermack.populations.patches.population import Patches
 from kermack.populations.population import Population, Setting
+from kermack.populations.quotas import Axes, Quota, expected
+from kermack.populations.strata.by_axis import Grid
 
 _MOST_STRATA = 1_000
 _NEAREST = "Households combine with one axis of groups, one of patches, or both."
@@ -32,13 +34,10 @@ _NEAREST = "Households combine with one axis of groups, one of patches, or both.
 def combine(
     axes: Mapping[str, Population], sizes: Any, locations: Mapping[str, SourceLocation]
 ) -> Population:
-    """One of the `axes` is households. `sizes` may give their sizes by patch."""
+    """One of the `axes` is households, and the others groups or patches."""
     named: dict[type, str] = {}
     for name, axis in axes.items():
-        kind = next((k for k in (Households, Groups, Patches) if isinstance(axis, k)), None)
-        if kind is None:
-            cause = f"households cannot be combined with '{name}', which is {axis.kind}"
-            raise NotApplicable(cause, _NEAREST, locations.get(name))
+        kind = next(k for k in (Households, Groups, Patches) if isinstance(axis, k))
         if kind in named:
             raise NotApplicable(
                 f"households cannot be combined with two axes of {axis.kind}, '{named[kind]}' and "
@@ -46,22 +45,19 @@ def combine(
                 _NEAREST + " Write the two as one, with a name for each pair.",
                 locations.get(name),
             )
-        if getattr(axis, "_migration", None) or getattr(axis, "_ageing", None):
+        if getattr(axis, "_migration", None):
             raise NotApplicable(
-                f"households stay whole, so nobody can {'migrate' if kind is Patches else 'age'} "
-                f"along '{name}'",
+                f"households stay whole, so nobody can migrate along '{name}'",
                 "Join patches by commuting, and keep each member's group. Without households, "
                 "groups and patches take migration and ageing.",
                 locations.get(name),
             )
         named[kind] = name
-    if len(axes) == 1 and sizes is None:
-        return axes[named[Households]]
     return CombinedHouseholds(axes, named, sizes, locations)
 
 
 class CombinedHouseholds(HouseholdPopulation):
-    kind: ClassVar[str] = "households"
+    kind: ClassVar[str] = "combined"
 
     def __init__(
         self,
@@ -72,12 +68,10 @@ class CombinedHouseholds(HouseholdPopulation):
     ) -> None:
         home, kinds, patches = named[Households], named.get(Groups), named.get(Patches)
         self._homes: Households = axes[home]
-        self._groups: Groups | None = axes.get(kinds or "")
-        self._patches: Patches | None = axes.get(patches or "")
         homes, where = self._homes, self._homes._locations.get
         self._place = where("members") or where("sizes") or locations.get(home)
         names = {name: axis._names for name, axis in axes.items() if name != home}
-        if (count := int(np.prod([len(each) for each in names.values()]))) > _MOST_STRATA:
+        if (count := math.prod(map(len, names.values()))) > _MOST_STRATA:
             raise InputError(
                 f"households in {count:,} strata have too many states: the limit is "
                 f"{_MOST_STRATA:,} strata",
@@ -112,8 +106,26 @@ class CombinedHouseholds(HouseholdPopulation):
                 else "Give sizes. To use members, add an axis of groups.",
                 self._place,
             )
-        self._axes, self._named = Axes(names), (kinds, patches)
+        folder = next(filter(None, [axes[name]._folder for name in names]), None)
+        self._axes, self._named = Axes(Grid(names, self._place), folder), (kinds, patches)
+        self._groups: Groups | None = self._axis(axes, kinds) if kinds else None
+        self._patches: Patches | None = self._axis(axes, patches) if patches else None
         self._strata: Strata | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._axes.names.all
+
+    def _axis(self, axes: Mapping[str, Any], name: str) -> Any:
+        """A copy that knows its place among the others. The table gives it sizes if it has none."""
+        axis, sizes, table = axes[name], None, self._table
+        if table and axis._sizes is None and isinstance(axis, Groups):
+            sizes = np.array(list(table.values())) @ [block.members for block in table]
+        elif table and axis._sizes is None and self._is_by_patch:
+            sizes = _by_patch(table, len(axis.names))
+        shape, k = self._axes.names.shape, list(self._axes.labels).index(name)
+        span = math.prod(shape[:k]), math.prod(shape[k + 1 :])
+        return axis._as_axis(name, axis._names, sizes, *span)
 
     def _spread(self, name: str, table: Any, place: SourceLocation) -> np.ndarray:
         return self._axes.spread(name, table, place)
@@ -124,7 +136,7 @@ class CombinedHouseholds(HouseholdPopulation):
         trips: Any = None
         staying = theirs = notes = tuple[str, ...]()
         if patches and patches._commuting:
-            trips = patches._time_shares(patches._commuting, self._by_patch(values))
+            trips = patches._time_shares(patches._commuting, values)
             travelling = patches._travelling(model)
             staying = tuple(name for name in model.compartments if name not in travelling)
         self._strata = strata = self._strata or Strata(
@@ -132,23 +144,10 @@ class CombinedHouseholds(HouseholdPopulation):
         )
         contacts = None
         if groups:
-            try:
-                theirs = tuple(model.parameters.known(name) for name in groups._of_infector)
-            except InputError as error:
-                error.place = groups._where("of_infector")
-                raise
-            weights = groups._weights(values)
+            theirs, weights = groups._theirs(model), groups._weights(values)
             contacts, notes = weights.matrix.toarray()[strata.kind_of].ravel(), weights.notes
         shares = trips and np.repeat(trips.weights, strata.grid.shape[1])
         return household_rules(model, strata, theirs, staying), contacts, shares, notes
-
-    def _by_patch(self, values: Values) -> Values:
-        """With an entry for each patch, in the parameters that vary by nothing else."""
-        at = self._axes.positions[self._named[1] or ""]
-        first = np.unique(at, return_index=True)[1]
-        arrays = {name: value for name, value in values.items() if np.ndim(value)}
-        kept = {n: v[first] for n, v in arrays.items() if np.array_equal(v[first][at], v)}
-        return Values({n: v for n, v in values.items() if n not in arrays} | kept)
 
     def _blocks(
         self, values: Values, open_mean: float | None
@@ -160,15 +159,12 @@ class CombinedHouseholds(HouseholdPopulation):
             shares, notes = self._homes._sizes.shares(values, open_mean, self._place)
             table = {Block(size, (size,)): share for size, share in shares.items()}
         count = len(self._patches.names) if self._patches else 1
-        by_patch = np.bincount([b.patch for b in table], [b.size * n for b, n in table.items()])
+        by_patch = _by_patch(table, count if self._is_by_patch else 1)
         are_counts = self._table is not None and abs(sum(table.values()) - 1) > 0.005
         people = float(by_patch.sum()) if are_counts else None
         if not self._is_by_patch:
             table = {b._replace(patch=k): n for k in range(count) for b, n in table.items()}
-        by_patch = np.pad(by_patch, (0, count))[:count] if self._is_by_patch else by_patch
         sizes = self._patches._sizes_at(values) if self._patches else None
-        if sizes is None and self._groups and not self._patches and people is None:
-            people = None if (own := self._groups._sizes_at(values)) is None else float(own.sum())
         if sizes is not None and self._patches:
             if empty := [
                 self._patches.names[k] for k in np.flatnonzero((sizes > 0) & (by_patch == 0))
@@ -179,7 +175,12 @@ class CombinedHouseholds(HouseholdPopulation):
             scales = sizes / np.where(by_patch > 0, by_patch, 1.0)
             if self._is_by_patch and not np.allclose(scales[sizes > 0], 1, rtol=1e-3):
                 notes += ("The households of each patch were scaled to that patch's size.",)
-            table, people = {b: n * scales[b.patch] for b, n in table.items()}, float(sizes.sum())
+            table = {block: n * scales[block.patch] for block, n in table.items()}
+        # Sizes that add up to 1, or to 100 beside a table of counts, are shares.
+        for axis in filter(None, [None if people else self._groups, self._patches]):
+            own = axis._sizes_at(values)
+            if own is not None and own.sum() > (102 if people and people > 102 else 1.02):
+                people = float(own.sum())
         order = sorted(filter(table.__getitem__, table), key=lambda block: (block.patch, block))
         total = sum(table.values())
         return {block: table[block] / total for block in order}, people, notes
@@ -209,10 +210,14 @@ class CombinedHouseholds(HouseholdPopulation):
         return transmission, blocks, start, (*notes, *rules.notes, *transmission.notes)
 
     def _counted(self) -> str:
-        return " and ".join(names.counted() for names in self._axes.names.values())
+        return " and ".join(names.counted() for names in self._axes.names.axes.values())
 
     def __repr__(self) -> str:
         return f"<Households in {self._counted()}>"
+
+
+def _by_patch(table: Mapping[Block, float], patches: int) -> np.ndarray:
+    return np.bincount([b.patch for b in table], [b.size * n for b, n in table.items()], patches)
 
 
 def _start(
@@ -228,7 +233,7 @@ def _start(
         if quota.count and not shares[quota.strata].any():
             name = names[quota.compartment]
             raise InputError(
-                f"{name} starts in '{axes.label(quota.strata[0])}', where nobody lives",
+                f"{name} starts in '{axes.names.all[quota.strata[0]]}', where nobody lives",
                 "Give it 0 there.",
                 setting.where(f"initial.{name}"),
             )
@@ -252,8 +257,8 @@ def _start(
         wrong = np.abs(left) > 0
     for g in np.flatnonzero(wrong)[:1].tolist():
         raise InputError(
-            f"the households hold {people[g]:,.10g} people in '{axes.label(g)}', and the initial "
-            f"values put {people[g] - left[g]:,.10g} there",
+            f"the households hold {people[g]:,.10g} people in '{axes.names.all[g]}', and the "
+            f"initial values put {people[g] - left[g]:,.10g} there",
             'Give one compartment as "rest", and the others in the units of the households.',
             place,
         )

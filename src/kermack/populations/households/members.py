@@ -84,7 +84,7 @@ def compositions(
     if missing := [name for name, k in zip(kinds.all, columns, strict=True) if k is None]:
         raise InputError(
             f"members has no column for {listing(missing)}",
-            f"Head one with each group's name. The columns are: {listing(header) or 'unnamed'}.",
+            f"Name the groups as the columns are headed: {listing(header) or 'unnamed'}.",
             place,
         )
     by_patch = _column(table, axis) if axis else None

@@ -60,7 +60,7 @@ class HouseholdProcess(Process):
         self._seating = Seating(setting, states, counts, start) if axes else None
         if self._seating and axes:
             self._households, self._pool = self._seating.draw(np.random.default_rng(0))[0], 0
-            self.strata = tuple(map(axes.label, range(axes.size)))
+            self.strata = axes.names.all
             self.stratum_kind = " and ".join(axes.labels)
             totals = (self._households @ states.by_kind.sum(axis=1)).astype(np.int64)
             between = replace(transmission.between, people=1.0 * self._seating.people)

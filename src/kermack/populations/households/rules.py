@@ -133,7 +133,7 @@ class Rules:
     @cached_property
     def moves(self) -> Moves:
         strata, each = self.strata, self.strata.each
-        labels = [f"[{strata.axes.label(g)}]" for g in range(strata.size)] if strata.axes else [""]
+        labels = [f"[{label}]" for label in strata.axes.names.all] if strata.axes else [""]
         return Moves(
             names=tuple(name + label for name in self.names for label in labels),
             infected=np.repeat(self.infected, strata.size),

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from kermack.errors import InputError
-from kermack.populations.by_axis import drawn, expected, from_urn
 from kermack.populations.households.start import Start
 from kermack.populations.households.states import States
 from kermack.populations.households.strata import Block
 from kermack.populations.population import Setting
+from kermack.populations.quotas import drawn, expected, from_urn
 from kermack.system.process import whole_counts
 
 

@@ -15,7 +15,7 @@ from kermack.populations.population import Setting
 from kermack.populations.well_mixed.population import initial_counts
 
 if TYPE_CHECKING:
-    from kermack.populations.by_axis import Quota
+    from kermack.populations.quotas import Quota
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 if TYPE_CHECKING:
-    from kermack.populations.by_axis import Axes
+    from kermack.populations.quotas import Axes
     from kermack.populations.strata.coupling import Pairs
 
 

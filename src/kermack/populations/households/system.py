@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from kermack.populations.by_axis import Quota
 from kermack.populations.households import final_size, interventions
 from kermack.populations.households.equilibria import all_equilibria
 from kermack.populations.households.findings import findings
 from kermack.populations.households.master_equation import MasterEquation
 from kermack.populations.households.settling import settling
 from kermack.populations.households.start import shares_within
+from kermack.populations.quotas import Quota
 from kermack.system.early_spread import EarlySpread, any_survives, require_counted_cases
 from kermack.system.search import EquilibriumStates
 from kermack.system.system import Finding, Formulas

@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from kermack.errors import InputError, listing, unknown
 from kermack.formats.reference import as_reference
 from kermack.model.model import Model
 from kermack.model.parameters import Values
-from kermack.populations.by_axis import Axes
+from kermack.populations.quotas import Axes
 from kermack.populations.strata.names import Names, as_names, has_labels, is_pandas
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def shapes_of(model: Model, values: Values) -> tuple[int, ...]:
     return tuple(int(np.size(values[name])) for name in model.parameters)
 
 
-def read_groups(given: Any, graph: Graph, of_infector: Any) -> NodeGroups:
+def read_groups(given: Any, graph: Graph, of_infector: Any, folder: Path | None) -> NodeGroups:
     """Groups are in the order of their names, unless they are given as lists of nodes."""
     if not isinstance(of_infector, list | tuple):
         raise InputError(
@@ -99,7 +100,7 @@ def read_groups(given: Any, graph: Graph, of_infector: Any) -> NodeGroups:
     of = names.positions(labels, lambda _: None).astype(np.int64)
     counts = (f"{name} ({n:,})" for name, n in zip(order, np.bincount(of), strict=True))
     notes.insert(0, f"The nodes are in {names.counted()}: {listing(counts)}.")
-    return NodeGroups(graph, Axes({AXIS: names}), of, tuple(map(str, of_infector)), tuple(notes))
+    return NodeGroups(graph, Axes(names, folder), of, tuple(map(str, of_infector)), tuple(notes))
 
 
 def _is_blank(label: Any) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -37,6 +38,11 @@ class Network(Population):
     """
 
     kind: ClassVar[str] = "network"
+
+    @property
+    def _folder(self) -> Path | None:
+        place = self._locations.get("groups")
+        return Path(place.file).parent if place and place.file else None
 
     def __init__(
         self,
@@ -75,7 +81,7 @@ class Network(Population):
         self._groups: NodeGroups | None = None
         if groups is not None and self.graph:
             try:
-                self._groups = read_groups(groups, self.graph, of_infector)
+                self._groups = read_groups(groups, self.graph, of_infector, self._folder)
             except InputError as error:
                 error.place = error.place or self._locations.get("groups")
                 raise

@@ -16,13 +16,13 @@ from kermack.kernels.contacts import Contacts, sum_rows
 from kermack.kernels.network import BANDS, Log, Moves, Nodes, Placement, Plan
 from kermack.kernels.timetable import Timetable, timetable
 from kermack.model.model import Model
-from kermack.populations.by_axis import drawn
 from kermack.populations.network.degrees import Degrees
 from kermack.populations.network.generate import configuration_graph
 from kermack.populations.network.groups import AXIS, shapes_of
 from kermack.populations.network.rules import NetworkRules, network_rules, numbered
 from kermack.populations.network.start import Start
 from kermack.populations.population import Setting
+from kermack.populations.quotas import drawn
 from kermack.populations.stratified_runs import run_by_stratum
 from kermack.system.faults import FINISHED
 from kermack.system.process import (

@@ -15,9 +15,9 @@ from sympy import Expr
 from kermack.errors import InputError, SourceLocation
 from kermack.formats.reference import FileReference
 from kermack.model.naive import naive_compartments
-from kermack.populations.by_axis import Quota, expected
 from kermack.populations.network.groups import AXIS, NodeGroups
 from kermack.populations.population import Setting
+from kermack.populations.quotas import Quota, expected
 
 if TYPE_CHECKING:
     from kermack.formats.graph import Graph
@@ -141,7 +141,7 @@ def _is_by_group(given: Any, groups: NodeGroups) -> bool:
     """A total, { group = ... }, or a table whose names are those of groups and of no nodes."""
     if not isinstance(given, Mapping):
         return isinstance(given, _NUMBER)
-    if np.iterable(given.get(AXIS)) or isinstance(given.get(AXIS), FileReference):
+    if np.iterable(given.get(AXIS)):
         return True
     keys = set(map(str, given))
     return bool(keys & set(groups.names)) and keys.isdisjoint(map(str, groups.graph.names.tolist()))

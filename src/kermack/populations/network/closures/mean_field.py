@@ -18,7 +18,6 @@ from kermack.engine.channels import Channels
 from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.numerics.next_generation import NextGeneration
-from kermack.populations.by_axis import Quota
 from kermack.populations.network.closures.base import (
     NO_TALLIES,
     KnownGrowth,
@@ -30,6 +29,7 @@ from kermack.populations.network.closures.contact_matrix import ContactMatrix, S
 from kermack.populations.network.closures.infection import Infection
 from kermack.populations.network.groups import NodeGroups
 from kermack.populations.network.rules import network_rules
+from kermack.populations.quotas import Quota
 from kermack.system.early_spread import any_survives, require_counted_cases
 from kermack.system.search import EquilibriumStates
 from kermack.system.system import Formulas

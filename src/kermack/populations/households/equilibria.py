@@ -246,7 +246,7 @@ def _searched(
         starts.append((live, len(used)))
     found: list[np.ndarray] = []
     for (face, count), height in itertools.product(starts, (0.5, 1e-2, 1e-4)):
-        exposure, unchanged = np.zeros(len(is_used)), np.zeros((len(is_used), 0))
+        exposure, unchanged = np.zeros(outside.shape[1]), np.zeros((outside.shape[1], 0))
         exposure[face] = height / count
         for step in range(2 + strata.size):  # reaches other strata, and the infection's stages
             before = exposure > 0

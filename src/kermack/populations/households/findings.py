@@ -187,7 +187,7 @@ def _by_composition(system: MasterEquation, counts: np.ndarray, cases: np.ndarra
     people = system.households[:, None] * states.members
     for b, block in enumerate(states.blocks):
         patch = system.channels.axes[strata.patches][block.patch] if strata.patches else None
-        present = np.flatnonzero(block.members)
+        present = np.flatnonzero(block.members).tolist()
         rows.append(
             {
                 "members": dict(zip(kinds, block.members, strict=True)),

@@ -96,11 +96,12 @@ class HouseholdProcess(Process):
                 if isinstance(given, Mapping)
                 else numbers["within "]
             )
+            weights: Any = {name: numbers.get(f"the {name}") for name in _BETWEEN}
             transmission = Transmission(
                 transmission.rules,
                 replace(transmission.mixing, within=within, exponent=numbers["within's exponent"]),
                 values,
-                replace(transmission.between, **{k: numbers.get(f"the {k}") for k in _BETWEEN}),
+                replace(transmission.between, **weights),
             )
         counts_flows = span.resumes or bool(self.strata)
         reactions = Reactions(values, transmission, states, span.start, counts_flows).all
@@ -199,7 +200,7 @@ def _household_tables(
         weights=np.array([weights for _, weights in trees.values()]),
         levels=tree_levels(states.size),
         tree=np.array(tree, dtype=np.uint64),
-        scale=scale * fine,
+        scale=fine * scale,
         partner=np.array([r.partner for r in reactions], dtype=np.int64),
         divides=over.sum(axis=1) > 0,
         over=over,

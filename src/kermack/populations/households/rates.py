@@ -169,7 +169,8 @@ class Transmission:
         own = self.by_stratum(rules.own, t, between.residents, p)
         theirs = self.by_stratum(rules.theirs, t, between.present, p)
         sides = np.hstack([own, theirs])
-        for k, side in np.argwhere(~((sides >= 0) & (sides < np.inf))):
+        if not (is_sound := (sides >= 0) & (sides < np.inf)).all():
+            k, side = np.argwhere(~is_sound)[0]
             flow = rules.flows[rules.terms[k].flow]
             raise InputError(
                 f"the rate of {flow.arrow} has a term that is {sides[k, side]:g} at t = {t:g}",
@@ -191,8 +192,7 @@ class Transmission:
         for link in self.links:
             rate = np.ravel(within[link.given])
             own, theirs = ratios[link.reference][2 * link.contact : 2 * link.contact + 2]
-            with np.errstate(invalid="ignore"):
-                rate = np.where(rate > 0, rate * own[catching] * theirs[infecting], 0.0)
+            rate = rate * np.where(rate > 0, own[catching] * theirs[infecting], 0.0)
             inside[link.move, catching, link.partner, infecting] = rate
         if not np.isfinite(inside).all():
             raise NotApplicable(
@@ -206,7 +206,8 @@ class Transmission:
 
     def _present(self, marks: np.ndarray) -> np.ndarray:
         """Each row's compartments, as counted where they spend their time. All is by stratum."""
-        size = self.rules.strata.size
+        if (size := self.rules.strata.size) == 1:
+            return marks
         stays = np.eye(size)
         each = np.array([self.between.visits.T if c else stays for c in self.rules.commutes])
         return np.einsum("xc,cgh->xgch", marks, each).reshape(len(marks) * size, -1)
@@ -227,7 +228,7 @@ class Transmission:
 
     def per_partner(self, totals: np.ndarray) -> np.ndarray:
         """What one more partner adds to each exposure while its total stays the same."""
-        among = np.resize(self.between.present, len(self.partners))
+        among = self.between.present[self.rules.moves.partner % self.rules.strata.size]
         if self.totals_vary:
             among = np.where(self.over.any(axis=1), self.over @ totals, among)
         return np.divide(1, among, out=np.zeros(len(among)), where=among > 1e-290)

@@ -164,7 +164,7 @@ class Reactions:
             for partner in sorted(np.flatnonzero(inside[move]), key=lambda k: -inside[move, k]):
                 counted[partner] = inside[move, partner]
                 after = force(states, move, counted)
-                ends, (stratum, other) = np.divmod([move, partner], self._size)
+                ends, (stratum, other) = np.divmod(np.array([move, partner]), self._size)
                 gain, before = np.maximum(after - before, 0), after
                 yield from self._infections(links[tuple(ends)], stratum, other, sympy.S.One, gain)
 

@@ -186,7 +186,7 @@ def _classes_in_header(source: Any) -> tuple[list[Row], list[str]] | None:
             f'"{table.columns[0][0]}" }} }}.',
             table.where(1),
         )
-    rows = [(header[k], float(table.numbers(k)[0]), table.where(0)) for k in columns]
+    rows: list[Row] = [(header[k], float(table.numbers(k)[0]), table.where(0)) for k in columns]
     read = f"In {table.name}, the columns {listing(header[k] for k in columns)} give the sizes."
     return rows, [*table.notes, read]
 

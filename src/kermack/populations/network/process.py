@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,10 +17,10 @@ from kermack.model.model import Model
 from kermack.populations.network.degrees import Degrees
 from kermack.populations.network.generate import configuration_graph
 from kermack.populations.network.groups import AXIS, shapes_of
+from kermack.populations.network.placing import Placing
 from kermack.populations.network.rules import NetworkRules, network_rules, numbered
 from kermack.populations.network.start import Start
 from kermack.populations.population import Setting
-from kermack.populations.quotas import drawn
 from kermack.populations.stratified_runs import run_by_stratum
 from kermack.system.faults import FINISHED
 from kermack.system.process import (
@@ -68,11 +66,11 @@ class NetworkProcess(Process):
                     f"{groups.size:,} groups pass the limit of {_MOST_GROUPS} for a simulation",
                     "Merge those that are alike.",
                 )
-            pairs = list(itertools.product(range(groups.size), repeat=2))
+            pairs = [divmod(k, groups.size) for k in range(groups.size**2)]
             structure = (groups.theirs(model), shapes_of(model, setting.values))
             self._rules = self._rules.by_group(groups.names, pairs, *structure)
             self.strata, self.stratum_kind = groups.names, AXIS
-            self._placing = _Placing(start, spread, setting)
+            self._placing = Placing(start, spread, setting)
             totals = self._placing.draw(np.random.default_rng(0))[1].sum(axis=1)
         degrees = [np.zeros(1)] if isinstance(given, Graph) else [given.values, given.shares]
         numbers = parameters_of(model, setting.values) | {"the degrees": digest(*degrees)}
@@ -186,40 +184,6 @@ class NetworkProcess(Process):
             wait=np.zeros(kernel.BLOCK),
             **{name: np.zeros(length, dtype=np.int64) for name, length in lengths.items()},
         )
-
-
-class _Placing:
-    """Draws the first state of a run on a graph with groups. `spread` is in whole nodes."""
-
-    def __init__(self, start: Start, spread: np.ndarray, setting: Setting) -> None:
-        assert start.groups is not None
-        self._of, self._size, self._pool = start.groups.of, start.groups.size, start.pool
-        self._quotas, self._unnamed = [], start.unnamed
-        for quota in start.quotas:
-            name = setting.model.compartments[quota.compartment]
-            if len(quota.strata) == self._size:
-                quota = replace(quota, count=spread[quota.compartment])
-            elif start.unit == 1 or quota.count < 0.5:
-                whole_counts(quota.count, name, setting.where(f"initial.{name}"))
-            self._quotas.append(quota)
-        self._first = (start.pool * self._size + self._of).astype(np.uint16)
-        self._first[start.nodes] = start.states * self._size + self._of[start.nodes]
-        free = np.delete(np.arange(len(self._of)), start.nodes)
-        free = free[np.argsort(self._of[free], kind="stable")]
-        self._free = np.split(free, np.cumsum(self._unnamed)[:-1])
-        self._named = np.zeros((len(spread), self._size), dtype=np.int64)
-        np.add.at(self._named, (start.states, self._of[start.nodes]), 1)
-        self.expected = start.by_group + self._named
-
-    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The state, and its nodes as compartments by groups."""
-        table, state = drawn(self._quotas, len(self._named), self._unnamed, rng), self._first.copy()
-        for group in np.flatnonzero(table.any(axis=0)).tolist():
-            compartments = np.repeat(np.arange(len(table)), table[:, group])
-            chosen = rng.choice(self._free[group], len(compartments), replace=False)
-            state[chosen] = compartments * self._size + group
-        table[self._pool] = self._unnamed - table.sum(axis=0)
-        return state, table + self._named
 
 
 def _log(rows: int) -> Log:

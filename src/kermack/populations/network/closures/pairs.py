@@ -72,11 +72,11 @@ class PairLayout(RatioEquations):
         ill = np.isin(model.compartments, model.roles.infected)
         self.is_infected = ill = np.repeat(ill, count // len(ill))
         infected = np.flatnonzero(np.r_[np.repeat(ill, len(degrees)), ill[first] | ill[second]])
-        people, axes = sparse.eye_array(self.nodes, self.size, format="csr"), degree_axis(degrees)
-        options = {"shapes": shapes, "infected": infected, "tallies": NO_TALLIES}
+        people = sparse.eye_array(self.nodes, self.size, format="csr")
+        options: Any = {"shapes": shapes, "infected": infected, "tallies": NO_TALLIES}
         if groups:
             people = sparse.kron(sparse.eye_array(count), np.ones((1, len(degrees)))) @ people
-        axes = groups.axes.labels if groups else axes
+        axes = groups.axes.labels if groups else degree_axis(degrees)
         super().__init__(Channels(model, axes, people=sparse.csr_array(people), **options))
         self.rules, self._sides = rules, dict[Expr, list[Expr]]()
         self._add_terms()

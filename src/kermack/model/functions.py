@@ -14,6 +14,7 @@ from sympy import Expr, S
 
 # The assumption keeps time distinct from a user's own name `t`.
 TIME = sympy.Symbol("t", real=True)
+ORIGIN = sympy.Symbol("the middle of the piece")  # where a series is followed as a polynomial
 
 
 class Step(sympy.Function):
@@ -77,6 +78,10 @@ class If(sympy.Function):
 
     def _sympystr(self, printer: Any) -> str:
         return f"if({', '.join(printer._print(arg) for arg in self.args)})"
+
+
+# It always holds, but what stands under it is never multiplied out.
+WHOLE = Equal(ORIGIN, ORIGIN)
 
 
 def is_condition(value: Expr) -> bool:

@@ -111,7 +111,9 @@ def test_runs_follow_the_master_equation():
     assert chisquare(seen[common], expected[common]).pvalue > 1e-3
     assert (last.flows[:, 1] == last.totals[:, 2]).all()
 
-    runs = km.simulate(scenario, 2, runs=3_000, seed=1, workers=1, by_place=True, transmissions=True)
+    runs = km.simulate(
+        scenario, 2, runs=3_000, seed=1, workers=1, by_place=True, transmissions=True
+    )
     ever = expected @ (np.array(states) > 0) / 6_000
     found = runs.to_xarray()["place_infections_mean"].to_numpy()[0]
     assert_allclose(found, np.bincount(of, ever), atol=0.05)

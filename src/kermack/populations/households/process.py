@@ -117,11 +117,11 @@ class HouseholdProcess(Process):
         return _household_tables(states, reactions, self._households, totals, self._pool), table
 
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> None:
-        def kernel(batch: Batch) -> None:
-            runs(batch, *tables)
+        def kernel(batch: Batch) -> None:  # the reactions do the rationing
+            runs(batch._replace(rationed=np.full_like(batch.rationed, -1)), *tables)
 
         if self._seating is None:
-            kernel(batch)
+            runs(batch, *tables)
         else:
             strata = self._states.rules.strata.size
             run_by_stratum(self.model, strata, batch, extras, self._seating.draw, kernel)
@@ -161,7 +161,7 @@ def _household_tables(
     pool: int,
 ) -> HouseholdTables:
     rules, people, strata = states.moves, int(totals.sum()), states.rules.strata.size
-    same = np.arange(states.size)
+    same, count = np.arange(states.size), int(households.sum())
     origins, destinations = np.r_[states.origin, same], np.r_[states.destination, same]
     moves = np.pad(states.move, (0, states.size), constant_values=len(rules.source))
     trees: dict[bytes, tuple[int, np.ndarray]] = {}
@@ -177,7 +177,7 @@ def _household_tables(
         unit = 1.0 if is_whole else summed.max() * households.sum() / 2.0**61
         weights = np.ceil(summed / unit).astype(np.int64)
         tree.append(trees.setdefault(weights.tobytes(), (len(trees), weights))[0])
-        scale.append(unit * reaction.factor)
+        scale.append(unit * reaction.factor / (count if reaction.partner == len(totals) else 1))
         starts = np.searchsorted(origin, np.arange(states.size + 1))
         first.append(starts + sum(map(len, edges)))
         reach.append(_running_sums(rates, origin, starts) / (unit * weights[origin]))
@@ -196,6 +196,8 @@ def _household_tables(
         onward[compartment, before] = after
     more_cases = 1 * rules.infected[rules.target] - rules.infected[rules.source]
     changes = np.column_stack([rules.source, rules.target, more_cases, rules.infects])
+    # A last compartment, which each household is in once, gives a partner that never changes.
+    further = (0, int(any(r.partner == len(totals) for r in reactions)))
     return HouseholdTables(
         weights=np.array([weights for _, weights in trees.values()]),
         levels=tree_levels(states.size),
@@ -203,7 +205,7 @@ def _household_tables(
         scale=fine * scale,
         partner=np.array([r.partner for r in reactions], dtype=np.int64),
         divides=over.sum(axis=1) > 0,
-        over=over,
+        over=np.pad(over, ((0, 0), further)),
         flows=np.where(flows < 0, -1, flows * strata + stratum),
         first=np.array(first, dtype=np.uint64),
         reach=np.concatenate(reach),
@@ -212,11 +214,11 @@ def _household_tables(
         changes=np.vstack([changes, np.zeros(4, dtype=np.int64)]),
         households=households,
         in_pool=np.array([states.counts[:, pool]], dtype=np.int64),
-        scattered=scattered,
+        scattered=np.pad(scattered, further),
         onward=onward,
-        totals=totals,
-        is_infected=rules.infected.astype(np.int64),
-        members=states.counts.astype(np.int64),
+        totals=np.pad(totals, further, constant_values=count),
+        is_infected=np.pad(rules.infected.astype(np.int64), further),
+        members=np.pad(states.counts.astype(np.int64), ((0, 0), further), constant_values=1),
     )
 
 

@@ -25,7 +25,8 @@ class Reaction:
     """Each of `edges` has the rate `factor * coefficient * rates`, and moves one of `stratum`.
 
     That is multiplied by the people in `partner` and divided by `over @ people`, if there are
-    such. Edges from `len(states.move)` on lead from each state back to itself.
+    such. Edges from `len(states.move)` on lead from each state back to itself. As a `partner`,
+    the index after the last compartment stands for the number 1.
     """
 
     coefficient: Expr
@@ -47,6 +48,7 @@ class Reactions:
     ) -> None:
         self._values, self._transmission, self._states = values, transmission, states
         self._rules, self._counts = states.rules, counts
+        self._rationed = states.rules.rationed if states.rules.strata.axes else {}
         self._size, self._every = states.rules.strata.size, np.arange(len(states.move))
         self._steady, inside = np.zeros(len(self._every)), transmission.at(t).inside.copy()
         found = [
@@ -74,6 +76,11 @@ class Reactions:
         return edges, self._states.movers[edges]
 
     def _alone(self, term: MoveRate) -> Iterator[Reaction]:
+        shared: dict[str, Any] = {}
+        if gate := self._rationed.get(term.flow):  # among all strata, which the kernel cannot do
+            over = np.zeros((len(self._rules.names), self._size))
+            over[self._rules.source[term.move]] = self._values[gate]
+            shared = {"partner": over.size, "over": over.ravel()}
         for stratum in range(self._size):
             (edges, movers), rate = (
                 self._of(term.move, stratum),
@@ -82,7 +89,7 @@ class Reactions:
             if not (rate.has(TIME) or self._counts):
                 self._steady[edges] += evaluate(rate, self._values) * movers
             elif len(edges) and (rate.has(TIME) or evaluate(rate, self._values)):
-                yield Reaction(rate, term.flow, stratum, edges, movers)
+                yield Reaction(rate, term.flow, stratum, edges, movers, **shared)
 
     def _factors(self, side: Expr, people: np.ndarray) -> list[tuple[float, Expr]]:
         """By stratum: a number that is not negative, and what changes in time."""

@@ -82,6 +82,7 @@ class Rules:
         self.strata, self.of_infector = strata, {*map(sympy.Symbol, of_infector)}
         self.commutes = [bool(strata.commuting) and n not in staying for n in model.compartments]
         self.names, self.flows = model.compartments, model.flows
+        self.rationed: dict[int, str] = getattr(model, "rationed", {})
         self.parameters = [sympy.Symbol(name) for name in model.parameters]
         self.infected = np.array([name in model.roles.infected for name in self.names])
         index = {name: k for k, name in enumerate(self.names)}

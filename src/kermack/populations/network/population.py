@@ -108,6 +108,12 @@ class Network(Population):
         return self._source.evaluated(setting.values, setting.where("population.degrees"))
 
     def _start(self, setting: Setting) -> Start:
+        if self._groups is None and any(isinstance(v, np.ndarray) for v in setting.values.values()):
+            raise NotApplicable(
+                "on a network without groups, all nodes have the same rates",
+                "Put the nodes in groups, and name those.",
+                setting.where("population"),
+            )
         try:
             if self._groups:
                 self._groups.theirs(setting.model)

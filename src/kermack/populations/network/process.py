@@ -88,6 +88,13 @@ class NetworkProcess(Process):
         return self._placing.expected if self._placing else None
 
     def _tables(self, numbers: Numbers, span: Span) -> Timetable:
+        for flow, gate in getattr(self.model, "rationed", {}).items():
+            if np.count_nonzero(numbers[gate] * np.ones(self._width)) > 1:
+                raise NotApplicable(
+                    "a simulation on a network cannot share a number of people among groups",
+                    "Give each group an intervention of its own with where, or use solve.",
+                    self.model.flows[flow].place,
+                )
         flows = [self.model.flows[k] for k in self._rules.flow // self._width]
         table = timetable(self._rules.coefficients, flows, numbered(numbers), span)
         if self._drawn_for != (self.request.seed, self.request.annealed):
@@ -123,7 +130,8 @@ class NetworkProcess(Process):
 
     def extras(self) -> dict[str, Extra]:
         names: Any = range(len(self._contacts.bands)) if self._labels is None else self._labels
-        return {"risk": Extra({"node": names}, dtype=np.uint8, spread=False)} | super().extras()
+        risk = Extra({"node": names}, dtype=np.uint8, spread=False, joined=np.maximum)
+        return {"risk": risk} | super().extras()
 
     def _run(self, tables: Timetable, batch: Batch, extras: Mapping[str, np.ndarray]) -> Any:
         risks = extras["risk"] if extras else np.zeros((1, batch.states.shape[1]), dtype=np.uint8)
@@ -141,6 +149,7 @@ class NetworkProcess(Process):
             else:
                 run_by_stratum(self.model, self._width, batch, extras, self._placing.draw, call)
 
+        ends = batch.end.copy()
         run(_log(0))
         if not (extras and self.request.transmissions):
             return None
@@ -154,7 +163,7 @@ class NetworkProcess(Process):
                 "Ask for a shorter time, or leave out who infected whom.",
             )
         log = _log(int(rows.sum()))
-        risks[:] = 0
+        risks[:], batch.counts[:], batch.end[:] = 0, 0, ends
         run(log)
         columns = [log.time, self._named(log.source), self._named(log.target)]
         pieces = [np.split(column, np.cumsum(rows)[:-1]) for column in columns]

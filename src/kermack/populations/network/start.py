@@ -140,7 +140,12 @@ def read_start(
 def _is_by_group(given: Any, groups: NodeGroups) -> bool:
     """A total, { group = ... }, or a table whose names are those of groups and of no nodes."""
     if not isinstance(given, Mapping):
-        return isinstance(given, _NUMBER)
+        is_computed = isinstance(given, np.ndarray) and given.dtype.kind == "f"
+        return (
+            len(given) == groups.size < len(groups.of)
+            if is_computed
+            else isinstance(given, _NUMBER)
+        )
     if np.iterable(given.get(AXIS)):
         return True
     keys = set(map(str, given))

@@ -27,6 +27,7 @@ _HOMES = {
     "analysis.batch": ("solve_many",),
     "populations.patches.population": ("Patches",),
     "populations.groups.population": ("Groups",),
+    "populations.combined.population": ("Combined",),
     "populations.households.population": ("Households",),
     "populations.network.population": ("Network",),
     "populations.heterogeneous.population": ("Heterogeneous",),
@@ -83,6 +84,7 @@ if TYPE_CHECKING:
     from kermack.formats.graph_sources import read_graph as read_graph
     from kermack.model.interventions import Intervention as Intervention
     from kermack.model.model import Model as Model
+    from kermack.populations.combined.population import Combined as Combined
     from kermack.populations.groups.population import Groups as Groups
     from kermack.populations.heterogeneous.population import Heterogeneous as Heterogeneous
     from kermack.populations.heterogeneous.remaining import (

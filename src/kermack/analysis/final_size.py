@@ -32,7 +32,11 @@ _MAX_STEPS = 60_000
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FinalSize(Result):
-    """`attack_rate` counts the first cases; `attack_rate_limit` is its limit as they vanish."""
+    """`attack_rate` counts the first cases; `attack_rate_limit` is its limit as they vanish.
+
+    `by_axis` holds the attack rates along each axis of the strata, by label. In JSON they are
+    lists, in the order of `axes`.
+    """
 
     topic: ClassVar[str] = "final_size"
 
@@ -41,6 +45,8 @@ class FinalSize(Result):
     people: float
     by_place: Mapping[str, float] | None
     by_place_limit: Mapping[str, float] | None
+    by_axis: Mapping[str, Mapping[str, float]] | None
+    by_axis_limit: Mapping[str, Mapping[str, float]] | None
     notes: tuple[str, ...]
     _scenario: Scenario = field(compare=False)
     _watch: PeakWatch | None = None  # if the trajectory had to be followed anyway
@@ -57,7 +63,11 @@ class FinalSize(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("attack_rate", "attack_rate_limit", "people", "by_place", "by_place_limit", "notes")
-        return plain({key: getattr(self, key) for key in (*keys, "peak")})
+        data = {key: getattr(self, key) for key in (*keys, "peak")}
+        data["axes"] = self.by_axis and {axis: [*each] for axis, each in self.by_axis.items()}
+        for key, found in (("by_axis", self.by_axis), ("by_axis_limit", self.by_axis_limit)):
+            data[key] = found and {axis: [*each.values()] for axis, each in found.items()}
+        return plain(data)
 
 
 def final_size(subject: Scenario | Model) -> FinalSize:
@@ -95,12 +105,25 @@ def final_size(subject: Scenario | Model) -> FinalSize:
         with np.errstate(invalid="ignore", divide="ignore"):
             return dict(zip(system.strata, (counts / people).tolist(), strict=True))
 
+    def along_axes(counts: np.ndarray | None) -> dict[str, dict[str, float]] | None:
+        if system.strata is None or counts is None:
+            return None
+        axes, found = system.channels.axes, {}
+        both = np.reshape([counts, people], (2, *map(len, axes.values())))
+        for k, (axis, labels) in enumerate(axes.items(), 1):
+            top, bottom = np.moveaxis(both, k, 1).reshape(2, len(labels), -1).sum(axis=2)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                found[axis] = dict(zip(labels, (top / bottom).tolist(), strict=True))
+        return found
+
     return FinalSize(
         attack_rate=min(float(infected.sum() / people.sum()), 1.0),
         attack_rate_limit=None if limit is None else min(float(limit.sum() / people.sum()), 1.0),
         people=float(people.sum()),
         by_place=shares(infected),
         by_place_limit=shares(limit),
+        by_axis=along_axes(infected),
+        by_axis_limit=along_axes(limit),
         notes=(*notes, *system.notes) if system.model.written.volumes else tuple(notes),
         _scenario=scenario,
         _watch=watch,

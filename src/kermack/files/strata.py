@@ -6,10 +6,10 @@ from collections.abc import Collection
 from typing import Any, TypeVar
 
 from kermack.files.toml import Section
+from kermack.populations.strata.axis import Axis
 from kermack.populations.strata.coupling import is_expression
-from kermack.populations.strata.population import StrataPopulation
 
-Kind = TypeVar("Kind", bound=StrataPopulation)
+Kind = TypeVar("Kind", bound=Axis)
 
 
 def read_strata(section: Section, kind: type[Kind], keys: Collection[str], matrix: str) -> Kind:
@@ -27,7 +27,9 @@ def read_strata(section: Section, kind: type[Kind], keys: Collection[str], matri
             }
     elif migration is not None:
         given["migration"] = _with_files(section, "migration", migration)
-    return kind._located(lines, **given)
+    population = kind._located(lines, **given)
+    population._folder = section.folder
+    return population
 
 
 def _with_files(section: Section, key: str, value: Any) -> Any:

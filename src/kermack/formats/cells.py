@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.formats.kinds import graph_format
+from kermack.formats.kinds import graph_format, other_format
 from kermack.formats.text import MAX_FILE_BYTES, decode, read_bytes, too_long
 
 MAX_CELLS = 100_000_000
@@ -40,6 +40,11 @@ class Cells:
 
 def read_cells(path: Any, options: Mapping[str, Any]) -> Cells:
     data = read_bytes(path)
+    if kind := other_format(data):
+        remedy = "Unpack it." if kind.endswith("archive") else "Save its table as CSV or as .xlsx."
+        if kind in ("a web page", "a Git LFS pointer"):
+            remedy = "Download the raw file, or save its table as CSV."
+        raise InputError(f"this is {kind}, and not a table", remedy, SourceLocation(str(path)))
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return Cells(_filled(_workbook_rows(data, str(path), options.get("sheet"))))
     text, note = decode(data, str(path), options.get("encoding"))

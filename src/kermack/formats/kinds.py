@@ -1,4 +1,4 @@
-"""Graph formats that would pass for a table, and be misread as one."""
+"""Files that are no tables: graph formats that would pass for one, and binary formats."""
 
 from __future__ import annotations
 
@@ -33,6 +33,33 @@ _SUFFIXES = {
     ".g6": "graph6",
     ".s6": "graph6",
 }
+_SIGNATURES = {
+    "a PDF document": rb"%PDF-",
+    "a Parquet file": rb"PAR1[\x00-\x1f]",
+    "an Arrow or Feather file": rb"ARROW1\x00|FEA1\x00",
+    "an R data file": rb"RD[XAB][23]\n|X\n\x00\x00\x00[\x02\x03]",
+    "an HDF5 or NetCDF file": rb"\x89HDF\r\n|CDF[\x01\x02\x05]",
+    "a NumPy array": rb"\x93NUMPY",
+    "a Python pickle": rb"\x80[\x02-\x05]",
+    "a MATLAB file": rb"MATLAB \d\.\d MAT-file",
+    "a Stata file": rb"<stata_dta>",
+    "an SPSS file": rb"\$FL[23]@",
+    "an SQLite database": rb"SQLite format 3\x00",
+    "an image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a",
+    "a bzip2, xz, zstd, 7z or RAR archive": (
+        rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a"
+    ),
+    "a web page": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)\b",
+    "an XML document": rb"(\xef\xbb\xbf)?\s*<\?xml\b",
+    "a Git LFS pointer": rb"version https://git-lfs",
+}
+
+
+def other_format(data: bytes) -> str | None:
+    """What a file is, if its first bytes show that it is neither text of a table nor a workbook."""
+    if data.startswith(b"PK\x03\x04") and not re.search(rb"xl/|opendocument\.spreadsheet", data):
+        return "a Word document" if b"word/" in data else "a zip archive"
+    return next((name for name, mark in _SIGNATURES.items() if re.match(mark, data[:200])), None)
 
 
 def graph_format(head: str, path: Any) -> str | None:

@@ -6,8 +6,8 @@ import array
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from kermack.formats.cells import MAX_CELLS, Cells, Row, cell_text, read_cells, 
 from kermack.formats.headers import find_header, is_column_name, words
 from kermack.formats.numbers import looks_numeric, read_numbers
 from kermack.formats.reference import FileReference, as_reference
+from kermack.formats.rows import matching
 
-FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet", "encoding")
+FORMAT_OPTIONS = ("header", "separator", "decimal", "sheet", "encoding", "rows")
 _ROWS_TO_JUDGE_BY = 2_000
 _BATCH = 100  # rows; with more alive at once, the garbage collector keeps walking the whole table
 
@@ -51,8 +52,18 @@ class Table:
     def chosen(self, key: str) -> int | None:
         """The column that the option `key` names, by header or by position from 1."""
         wanted = self.options.get(key)
-        if wanted is None:
-            return None
+        return None if wanted is None else self.column(wanted, f"{key} = {wanted!r}")
+
+    def added(self, key: str) -> list[int]:
+        """As `chosen`, for an option that may list several columns."""
+        wanted = self.options.get(key, [])
+        listed = wanted if isinstance(wanted, list | tuple) else [wanted]
+        found = [self.column(each, f"{key} = {each!r}") for each in listed]
+        if len(set(found)) < len(found):
+            raise InputError(f"{key} lists a column twice", "Keep one.", SourceLocation(self.name))
+        return found
+
+    def column(self, wanted: Any, what: str) -> int:
         if isinstance(wanted, str):
             found = [k for k, name in enumerate(self.header or []) if name == wanted]
             found = found or [
@@ -63,7 +74,7 @@ class Table:
                 k for k, at in enumerate(self.positions) if at == wanted and wanted is not True
             ]
         if len(found) != 1:
-            cause = f"{key} = {wanted!r} names {'several columns' if found else 'no column'}"
+            cause = f"{what} names {'several columns' if found else 'no column'}"
             raise InputError(
                 cause, f"The columns are: {self.choices()}.", SourceLocation(self.name)
             )
@@ -85,9 +96,33 @@ class Table:
         return InputError(
             cause or f"it is not clear which columns hold {' and '.join(keys)}",
             f'Choose by header or by number with {{ file = "...", {example} }}. '
-            f"The columns are: {self.choices()}.",
+            + 'To add columns up, list them: value = ["men", "women"]. ' * ("value" in keys)
+            + f"The columns are: {self.choices()}.",
             SourceLocation(self.name),
         )
+
+    @property
+    def has_row_numbers(self) -> bool:
+        """Whether the first column only counts the rows, as R and pandas write it."""
+        if not self.header or self.header[0] not in ("", "X", "...1", "Unnamed: 0"):
+            return False
+        first = 1 * (self.columns[0][0] == "1")
+        return all(cell == str(row) for row, cell in enumerate(self.columns[0], first))
+
+    def numbered_columns(self) -> list[int]:
+        """Those that hold numbers, other than the rows' own."""
+        return [k for k in range(self.has_row_numbers, len(self.columns)) if self.is_numeric(k)]
+
+    def total(self, columns: Sequence[int]) -> np.ndarray:
+        """Row by row."""
+        if len(columns) == 1:
+            return self.numbers(*columns)
+        numbers = self.numbers(*columns)
+        for row in np.flatnonzero((numbers < 0).any(axis=1))[:1].tolist():
+            raise InputError("a number to add up is negative", "Correct it.", self.where(row))
+        names = [self.header[k] if self.header else str(self.positions[k]) for k in columns]
+        self.notes.append(f"In {self.name}, the columns {listing(names)} were added up.")
+        return numbers.sum(axis=1)
 
     def is_numeric(self, column: int) -> bool:
         sample = [cell for cell in self.columns[column][:200] if cell]
@@ -135,7 +170,8 @@ def read_table(source: Any, column_options: Collection[str] = ()) -> Table:
             "the table is empty", "Check that it is the right file.", SourceLocation(name)
         )
     named = [v for k, v in options.items() if k in ("id", "value", "source", "target", "weight")]
-    named = [value for value in named if isinstance(value, str)]
+    named = [each for value in named for each in (value if isinstance(value, list) else [value])]
+    named = [value for value in (*named, *options.get("rows", ())) if isinstance(value, str)]
     judged = _without_footnotes(head, []) if len(head) < _ROWS_TO_JUDGE_BY else head
     header_row, first = find_header(_aligned(judged), named, options.get("header"), name)
     header = None if header_row is None else head[header_row][1]
@@ -146,12 +182,48 @@ def read_table(source: Any, column_options: Collection[str] = ()) -> Table:
         raise InputError(
             "the table has no rows of data", "Add them.", SourceLocation(name, head[-1][0])
         )
-    return _assembled(
+    table = _assembled(
         name, header, judged[first:], itertools.chain(head[first:], cells.rows), cells, options
+    )
+    return _with_rows(table, options["rows"]) if options.get("rows") else table
+
+
+def _with_rows(table: Table, wanted: Mapping[Any, Any]) -> Table:
+    """Those that hold one of the values in each of these columns. A column that then says the same
+    throughout is left out, unless an option names it."""
+    kept: Sequence[int] = range(len(table))
+    spent = set()
+    for name, values in wanted.items():
+        column = table.column(name, f"rows = {{ {name} = ... }}")
+        choices = values if isinstance(values, list | tuple) else [values]
+        cells = clean_ids([table.columns[column][row] for row in kept])
+        kept = [kept[k] for k in matching(cells, choices, str(name), table.name)]
+        spent |= {column} if len(choices) == 1 else set()
+    options = [value for value in table.options.values() if isinstance(value, str | int)]
+    spent = {
+        k
+        for k in spent
+        if table.positions[k] not in options
+        and not (table.header and words(table.header[k]) in [words(str(o)) for o in options])
+    }
+    columns = [[column[row] for row in kept] for column in table.columns]
+    used = [k for k, column in enumerate(columns) if k not in spent and any(column)]
+    if not used:
+        raise InputError("the chosen rows are empty", "Check rows.", SourceLocation(table.name))
+    table.notes.append(f"In {table.name}, {len(kept):,} of {len(table):,} rows were chosen.")
+    return replace(
+        table,
+        header=table.header and [table.header[k] for k in used],
+        columns=[columns[k] for k in used],
+        lines=[table.lines[row] for row in kept],
+        positions=[table.positions[k] for k in used],
     )
 
 
 def _check_options(reference: FileReference) -> None:
+    if not isinstance(reference.options.get("rows", {}), Mapping):
+        remedy = 'Write rows = { country = "Italy" }.'
+        raise InputError("rows does not name columns and their values", remedy, reference.place)
     for key, allowed in (("header", (True, False)), ("decimal", (".", ","))):
         if reference.options.get(key, allowed[0]) not in allowed:
             remedy = "Give true or false." if key == "header" else 'Give "." or ",".'

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, SourceLocation
+from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.headers import ID_WORDS, SOURCE_WORDS, TARGET_WORDS, VALUE_WORDS, words
 from kermack.formats.table import Table, read_table
 
@@ -47,20 +47,52 @@ class Square:
 
 
 def read_values(source: Any, *, id_words: Collection[str] = ID_WORDS) -> Column:
-    """Options: `id`, `value`. `id_words` are the headers that mark the ids."""
-    table = read_table(source, ("id", "value"))
-    ids, value = table.chosen("id"), table.chosen("value")
-    if len(table.columns) > 1 and (ids is None or value is None):
-        ids, value = _id_and_value(table, ids, value, id_words)
+    """Options: `id`, and `value`, whose columns are added up if it lists several.
+
+    `id_words` are the headers that mark the ids. In a table with the ids along its header, `rows`
+    chooses the one row, and `columns` may choose among the ids.
+    """
+    table = read_table(source, ("id", "value", "columns"))
+    ids, added = table.chosen("id"), table.added("value")
+    across = table.added("columns")
+    if "rows" in table.options and len(table) == 1 and ids is None and not added and not across:
+        numeric = table.numbered_columns()
+        across = numeric if len(numeric) > 1 else []
+    if across:
+        return _along_header(table, across)
+    value = added[0] if added else None
+    if len(table.columns) > max(len(added), 1) and (ids is None or value is None):
+        ids, value = _id_and_value(table, ids, added, id_words)
     value = value or 0
     names = None if ids is None or ids == value else _distinct(table, table.ids(ids))
-    return Column(names, table.numbers(value), table.header[value] if table.header else "", table)
+    heading = table.header[value] if table.header else ""
+    return Column(names, table.total(added or [value]), heading, table)
+
+
+def _along_header(table: Table, columns: list[int]) -> Column:
+    if len(table) != 1 or not table.header:
+        raise InputError(
+            f"columns needs one row under a header, and there are {len(table):,} rows",
+            'Choose it as in rows = { country = "Italy" }.',
+            SourceLocation(table.name),
+        )
+    heads, cells = [table.header[k] for k in columns], [table.columns[k][0] for k in columns]
+    table.notes.append(f"In {table.name}, the names were taken from the header: {listing(heads)}.")
+    turned = replace(
+        table,
+        header=["name", "value"],
+        columns=[heads, cells],
+        lines=[table.lines[0]] * len(heads),
+        positions=[1, 2],
+    )
+    return Column(_distinct(turned, heads), turned.numbers(1), "", turned)
 
 
 def _id_and_value(
-    table: Table, ids: int | None, value: int | None, id_words: Collection[str]
+    table: Table, ids: int | None, added: list[int], id_words: Collection[str]
 ) -> tuple[int, int]:
-    open_ = [k for k in _informative(table, 2) if k not in (ids, value)]
+    value = added[0] if added else None
+    open_ = [k for k in _informative(table, 1 + max(len(added), 1)) if k not in (ids, *added)]
     named_ids = [k for k in table.headed(id_words) if k in open_]
     if value is None:
         numeric = [k for k in open_ if table.is_numeric(k)]
@@ -82,7 +114,7 @@ def _id_and_value(
 
 def _informative(table: Table, needed: int) -> list[int]:
     """The columns, less those that say the same in every row if there are more than needed."""
-    every = list(range(len(table.columns)))
+    every = list(range(len(table.columns) > needed and table.has_row_numbers, len(table.columns)))
     varied = [k for k in every if any(cell != table.columns[k][0] for cell in table.columns[k])]
     kept = [k for k in every if k in varied or table.is_numeric(k)]
     return kept if len(every) > needed and len(kept) >= needed else every
@@ -156,6 +188,13 @@ def _square(table: Table, weighted: bool, ids: Collection[str], stated: bool) ->
     spelling = {label.casefold(): label for label in labels}
     if header and len(spelling) == size:
         header = [spelling.get(name.casefold(), name) for name in header]
+    is_square = width == size + 1 and not has_ends and len(table.numbered_columns()) == size
+    if header and is_square and table.has_row_numbers and set(header[1:]) != set(labels):
+        is_long = size <= 3 and (not weighted or table.headed(VALUE_WORDS))
+        if stated or not is_long:
+            unnamed = all(re.fullmatch(r"[VX]\.?\d+", name) for name in header[1:])
+            table.notes.append(f"In {table.name}, the first column was skipped as row numbers.")
+            return _matrix(table, None if unnamed else header[1:], list(range(1, width)))
     if header and width > 2 and not has_ends and set(header[1:]) & set(labels):
         clean = _distinct(table, table.ids(0))
         for name in sorted(set(header[1:]) ^ set(clean)):

@@ -37,7 +37,7 @@ class State(NamedTuple):
     summands: np.ndarray  # sum*strata + q by (lower, upper)
     present: np.ndarray  # sum*strata + p: how many of its terms may be above zero
     stale: np.ndarray  # the channels, then the summands, whose bounds are to be renewed
-    stale_summands: np.ndarray
+    stale_summands: np.ndarray  # a heap
     is_stale: np.ndarray
     cells: np.ndarray
 
@@ -102,7 +102,26 @@ def mark(tables: Tables, state: State, program: int, stratum: int) -> None:
     if not state.is_stale[flag]:
         state.is_stale[flag] = True
         waiting[0] += 1
-        waiting[waiting[0]] = item
+        at = waiting[0]
+        while program >= tables.kinds and at > 1 and waiting[at >> 1] > item:
+            waiting[at], at = waiting[at >> 1], at >> 1
+        waiting[at] = item
+
+
+@inline
+def _earliest(heap: np.ndarray) -> int:
+    """Take out the first summand. A sum's bounds are then whole before a later sum reads them."""
+    first, last, at = heap[1], heap[heap[0]], 1
+    heap[0] -= 1
+    while 2 * at <= heap[0]:
+        child = 2 * at
+        if child < heap[0] and heap[child + 1] < heap[child]:
+            child += 1
+        if heap[child] >= last:
+            break
+        heap[at], at = heap[child], child
+    heap[at] = last
+    return int(first)
 
 
 @inline
@@ -136,9 +155,11 @@ def renew(tables: Tables, graph: Dependencies, state: State, urn: Urn) -> tuple[
     has_changed = False
     while state.stale[0] or state.stale_summands[0]:
         is_summand = state.stale_summands[0] > 0
-        waiting = state.stale_summands if is_summand else state.stale
-        item = waiting[waiting[0]]
-        waiting[0] -= 1
+        if is_summand:
+            item = _earliest(state.stale_summands)
+        else:
+            item = state.stale[state.stale[0]]
+            state.stale[0] -= 1
         state.is_stale[item + is_summand * len(state.bounds)] = False
         if is_summand:
             program, stratum = tables.kinds + item // tables.strata, item % tables.strata
@@ -153,11 +174,9 @@ def renew(tables: Tables, graph: Dependencies, state: State, urn: Urn) -> tuple[
             if (lower >= 0.0 and upper < HEAVIEST) or not shrink(graph, state, program, base):
                 break
         if upper < 0.0 or upper >= HEAVIEST:
-            if is_summand:
-                time = tables.counts
-                program = graph.readers.column[
-                    graph.readers.start[time + 1 + item // tables.strata]
-                ]
+            while program >= tables.kinds:  # blame a flow that reads the sum
+                slot = tables.counts + 1 + program - tables.kinds
+                program = np.int64(graph.readers.column[graph.readers.start[slot]])
             return NEGATIVE_RATE if upper < 0.0 else UNBOUNDED_RATE, np.int64(program), True
         if is_summand:
             _feed(tables, graph, state, item, lower, upper)

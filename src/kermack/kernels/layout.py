@@ -21,7 +21,10 @@ from kermack.system.process import infected_mask, infection_weights, whole_steps
 
 @dataclass(frozen=True, eq=False)
 class Sum:
-    """At stratum p, the sum over q of `matrix[p, q]` times `expression` at q."""
+    """At stratum p, the sum over q of `matrix[p, q]` times `expression` at q.
+
+    The expression may hold sums that come earlier, up to three deep.
+    """
 
     matrix: Any
     expression: Expr
@@ -120,7 +123,7 @@ class Layout:
         for key, part in sums.items():
             symbol = replaced[key] = sympy.Symbol(f"sum {len(replaced)}")
             matrix, summand = _positive(part.matrix), _rewritten(part.expression, replaced)
-            if summand.free_symbols & {*self.counts}:
+            if summand.free_symbols & {*self.counts, *self.sums, TIME}:
                 self.sums[symbol] = Sum(matrix, summand)
             else:
                 each = np.broadcast_to(evaluate(summand, self.values), self.strata)
@@ -177,9 +180,13 @@ class Layout:
 
     @cached_property
     def channels(self) -> Channels:
+        return self.listed(by_link=True)
+
+    def listed(self, *, by_link: bool) -> Channels:
+        """Unless `by_link`, what is drawn among a sum has one channel where it takes effect."""
         columns, blocks = [], []
         for index, kind in enumerate(self.kinds):
-            spread = self.spread_of(kind)
+            spread = self.spread_of(kind) if by_link else kind.links
             pairs = sparse.coo_array(sparse.eye_array(self.strata) if spread is None else spread)
             count = pairs.nnz
             columns.append((np.full(count, index), pairs.row, pairs.col, pairs.data))
@@ -202,12 +209,13 @@ class Layout:
         """The largest parts of the rates that depend on time and on no count."""
         varying = {*self.counts, *self.sums}
         found: dict[Expr, None] = {}
-        for node in nodes(*[kind.rate for kind in self.kinds if kind.rate.has(TIME)]):
+        rates = [kind.rate for kind in self.kinds] + [s.expression for s in self.sums.values()]
+        for node in nodes(*[rate for rate in rates if rate.has(TIME)]):
             if node.free_symbols & varying:
                 free = [part for part in node.args if not part.free_symbols & varying]
                 is_joint = node.is_Add or node.is_Mul
                 found |= dict.fromkeys([node.func(*free)] if is_joint else free)
-        found |= {kind.rate: None for kind in self.kinds if not kind.rate.free_symbols & varying}
+        found |= {rate: None for rate in rates if not rate.free_symbols & varying}
         return [curve for curve in found if curve.has(TIME)]
 
 

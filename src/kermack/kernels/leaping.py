@@ -3,7 +3,8 @@
 A step lets no count turn over more than the share `tolerance` of itself, and it is halved until
 the rates halfway along differ from those at its start by no more than that share. The halfway
 rates are the ones used. Channels that touch a small count fire one at a time, as in an exact run,
-so the start and the end of an outbreak keep their odds (Cao, Gillespie and Petzold 2006).
+so the start and the end of an outbreak keep their odds (Cao, Gillespie and Petzold 2006). With many
+strata, `pooled_leaps` judges and draws the steps instead.
 """
 
 from __future__ import annotations
@@ -12,21 +13,25 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.layout import Layout
+from kermack.kernels.leap_rates import Leaps, all_rates, leaps_of
+from kermack.kernels.pooled_leaps import (
+    FROM_STRATA,
+    fire_in_turn,
+    overdrawn,
+    pooled_span,
+    pools_are_steady,
+)
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
 from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import Prevalence, conclude, fail, followed, must_stop, output_time
 from kermack.kernels.tables import (
-    Rows,
     StratumOutputs,
     Tables,
     begin_run,
     infected_in,
-    rate_of,
-    stacked,
     stratum_outputs,
     tables_of,
     write_outputs,
@@ -36,16 +41,6 @@ from kermack.system.faults import BAD_ASSIGNMENT, BELOW_ZERO, NEGATIVE_RATE, UNB
 from kermack.system.process import Batch, Span
 
 _NEGLIGIBLE = 1e-3  # events in a step; a rate may change by this much whatever its size
-
-
-class Leaps(NamedTuple):
-    tolerance: float
-    kind: np.ndarray  # by channel, as are the next four
-    stratum: np.ndarray
-    target: np.ndarray
-    weight: np.ndarray
-    steps: Rows  # into the memory
-    is_watched: np.ndarray  # by entry of the memory: whether it can fall, or a rate reads it
 
 
 class Work(NamedTuple):
@@ -60,29 +55,20 @@ class Work(NamedTuple):
     halfway: np.ndarray
     fired: np.ndarray
     cells: np.ndarray  # for events
+    each: np.ndarray  # by stratum
+    pools: np.ndarray  # by count
     is_single: np.ndarray
 
 
 class Leaping:
     def __init__(self, layout: Layout, span: Span, tolerance: float) -> None:
         self._tables = tables = tables_of(layout, span)
-        channels = layout.channels
-        steps = sparse.coo_array(channels.steps)
-        entries = steps.col // tables.counts * tables.slots + steps.col % tables.counts
-        shape = (len(channels.kind), len(tables.memory))
-        is_watched = np.zeros((tables.strata, tables.slots), dtype=np.bool_)
-        is_watched[:, [s for reads in layout.assembler.reads for s in reads]] = True
-        is_watched.ravel()[entries[steps.data < 0]] = True
-        self._leaps = Leaps(
-            float(tolerance),
-            *(channels.kind, channels.stratum, channels.target, channels.weight),
-            stacked([sparse.csr_array((steps.data, (steps.row, entries)), shape)]),
-            is_watched.ravel(),
-        )
+        self._leaps = leaps_of(layout, tables, tolerance, tables.strata >= FROM_STRATA)
 
     def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         tables, channels = self._tables, len(self._leaps.kind)
-        sizes = [len(tables.memory)] * 5 + [channels] * 3 + [len(tables.agenda.time)]
+        sizes: list[Any] = [len(tables.memory)] * 5 + [channels] * 3
+        sizes += [len(tables.agenda.time), tables.strata, (tables.counts, 4)]
         work = Work._make([*map(np.zeros, sizes), np.zeros(channels, dtype=np.bool_)])
         _runs(*map(raw, (batch, stratum_outputs(extras), tables, self._leaps, starts, work)))
 
@@ -131,23 +117,41 @@ def _runs(
                 else:
                     _advance(leaps, memory, now, span / 2, is_single, trial)
                     rates, state, moment = halfway, trial, t + min(span / 2, 1e300)
-                wrong = _rates(tables, leaps, state, moment, rates)
+                wrong = all_rates(tables, leaps, state, moment, work.each, rates)
                 if is_first and wrong >= 0:
                     fault = NEGATIVE_RATE if now[wrong] < 0.0 else UNBOUNDED_RATE
                     return fail(batch, row, fault, tables.flow[leaps.kind[wrong]], t)
+                if is_first and leaps.is_pooled:
+                    wrong = overdrawn(leaps, memory, now)
+                    if wrong >= 0:
+                        return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[wrong]], t)
+                    span = min(pooled_span(tables, leaps, memory, now, is_single, work), end - t)
+                    is_first = False
+                    continue
                 if is_first:
                     span, is_first = min(_span(leaps, memory, now, is_single, work), end - t), False
                     continue
-                if span > 1e-13 * t and (wrong >= 0 or not _is_steady(leaps, now, halfway, span)):
+                if leaps.is_pooled:
+                    least = _NEGLIGIBLE * leaps.tolerance / span
+                    is_steady = pools_are_steady(leaps, now, halfway, least)
+                else:
+                    is_steady = wrong < 0 and _is_steady(leaps, now, halfway, span)
+                if span > 1e-13 * t and not is_steady:
                     span = min(span, 1e300) / 2
                     continue
                 taken, single = _draw(now, halfway, span, is_single, fired, rng)
-                _advance(leaps, memory, fired, 1.0, is_single, trial)
+                if leaps.is_pooled:
+                    fire_in_turn(leaps, memory, taken / span, is_single, fired, trial, rng)
+                else:
+                    for channel in range(len(fired)):
+                        if fired[channel] > 0.0:
+                            fired[channel] = poisson(rng, min(fired[channel], 2.0**55))
+                    _advance(leaps, memory, fired, 1.0, is_single, trial)
                 if single >= 0 and not _fire(leaps, single, trial, 1.0):
                     if not _fire(leaps, single, memory, 1.0):
                         return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
                     _fire(leaps, single, memory, -1.0)
-                elif _is_feasible(leaps, trial):
+                elif leaps.is_pooled or _is_feasible(leaps, trial):
                     break
                 span = taken / 2
 
@@ -163,25 +167,6 @@ def _runs(
                     strata.infections[row, leaps.target[channel]] += new
         conclude(batch, row, events, infections, infected)
     return None
-
-
-@inline
-def _rates(tables: Tables, leaps: Leaps, memory: np.ndarray, t: float, rates: np.ndarray) -> int:
-    """Gives a channel whose rate is negative or not finite, or -1."""
-    whole = 0.0
-    for channel in range(len(rates)):
-        kind, stratum = leaps.kind[channel], leaps.stratum[channel]
-        if channel == 0 or kind != leaps.kind[channel - 1] or stratum != leaps.stratum[channel - 1]:
-            whole = rate_of(tables, memory, kind, stratum, t)
-        rate = whole * leaps.weight[channel]
-        if tables.among[kind] >= 0 and rate != 0.0:
-            count = tables.programs[tables.kinds + tables.among[kind], 2]
-            rate *= memory[leaps.target[channel] * tables.slots + count]
-            rate /= memory[stratum * tables.slots + tables.counts + 1 + tables.among[kind]]
-        rates[channel] = rate
-        if not 0.0 <= rate < 1e30:
-            return channel
-    return -1
 
 
 @inline
@@ -232,7 +217,10 @@ def _draw(
     fired: np.ndarray,
     rng: Any,
 ) -> tuple[float, int]:
-    """The step, cut short at the first single event, and its channel. Rates change linearly."""
+    """The step, cut short at the first single event, and its channel. Rates change linearly.
+
+    `fired` gets the events to expect of the other channels.
+    """
     hazard = slope = 0.0
     for channel in range(len(now)):
         hazard += now[channel] * is_single[channel]
@@ -245,7 +233,7 @@ def _draw(
         change = 0.0 if span == np.inf else (halfway[channel] - now[channel]) * taken / span
         fired[channel] = 0.0
         if not is_single[channel] and now[channel] + change > 0.0:
-            fired[channel] = poisson(rng, min((now[channel] + change) * taken, 2.0**55))
+            fired[channel] = (now[channel] + change) * taken
         elif point >= 0.0 and now[channel] + 2 * change > 0.0:
             single, point = channel, point - (now[channel] + 2 * change)
     return taken, single

@@ -108,15 +108,31 @@ def stacked(matrices: Sequence[Any], sizes: np.ndarray | None = None) -> Rows:
 
 
 @subroutine
-def _sum(
-    code: np.ndarray, programs: np.ndarray, program: int, terms: Rows, row: int, x: Any, slots: int
-) -> float:
-    total = 0.0
+def _sum(tables: Tables, memory: np.ndarray, which: int, stratum: int, t: float) -> None:
+    """Put a sum in its slot. Those that its terms read have to be in theirs."""
+    terms, row, total = tables.terms, which * tables.strata + stratum, 0.0
+    code, programs, program = tables.code, tables.programs, tables.kinds + which
     for entry in range(terms.start[row], terms.start[row + 1]):
-        total += terms.value[entry] * compute(
-            code, programs, program, x, terms.column[entry] * slots
-        )
-    return total
+        base = terms.column[entry] * tables.slots
+        memory[base + tables.counts] = t
+        total += terms.value[entry] * compute(code, programs, program, memory, base)
+    memory[stratum * tables.slots + tables.counts + 1 + which] = total
+
+
+@subroutine
+def _inner_sums(tables: Tables, memory: np.ndarray, which: int, stratum: int, t: float) -> None:
+    """Those that the terms of a sum read, and those that theirs do."""
+    terms, read, strata, kinds = tables.terms, tables.sums_read, tables.strata, tables.kinds
+    row = which * strata + stratum
+    for k in range(read.start[kinds + which], read.start[kinds + which + 1]):
+        middle = np.int64(read.column[k])
+        for entry in range(terms.start[row], terms.start[row + 1]):
+            other = np.int64(terms.column[entry])
+            below = middle * strata + other
+            for j in range(read.start[kinds + middle], read.start[kinds + middle + 1]):
+                for term in range(terms.start[below], terms.start[below + 1]):
+                    _sum(tables, memory, np.int64(read.column[j]), np.int64(terms.column[term]), t)
+            _sum(tables, memory, middle, other, t)
 
 
 @inline
@@ -125,11 +141,10 @@ def rate_of(tables: Tables, memory: np.ndarray, kind: int, stratum: int, t: floa
     base, read = stratum * tables.slots, tables.sums_read
     memory[base + tables.counts] = t
     for entry in range(read.start[kind], read.start[kind + 1]):
-        which = read.column[entry]
-        program, row = tables.kinds + which, which * tables.strata + stratum
-        memory[base + tables.counts + 1 + which] = _sum(
-            tables.code, tables.programs, program, tables.terms, row, memory, tables.slots
-        )
+        which = np.int64(read.column[entry])
+        if read.start[tables.kinds + which] < read.start[tables.kinds + which + 1]:
+            _inner_sums(tables, memory, which, stratum, t)
+        _sum(tables, memory, which, stratum, t)
     return compute(tables.code, tables.programs, kind, memory, base)
 
 

@@ -16,14 +16,14 @@ def findings(result: FinalSize) -> list[str]:
     limit = result.attack_rate_limit
     vanishing = "" if limit is None else f" ({percent(limit)} as the first cases vanish)"
     lines = [f"{percent(result.attack_rate)} are infected in the end{vanishing}."]
-    shares = {name: share for name, share in (result.by_place or {}).items() if share == share}
-    if len(shares) > 1:
-        low, high = min(shares, key=shares.__getitem__), max(shares, key=shares.__getitem__)
-        kind = result._scenario._system.stratum_kind
-        lines.append(
-            f"By {kind} it runs from {percent(shares[low])} ({low}) to {percent(shares[high])} "
-            f"({high})."
-        )
+    for axis, along in (result.by_axis or {}).items():
+        shares = {name: share for name, share in along.items() if share == share}
+        if len(shares) > 1:
+            low, high = min(shares, key=shares.__getitem__), max(shares, key=shares.__getitem__)
+            lines.append(
+                f"By {axis} it runs from {percent(shares[low])} ({low}) to "
+                f"{percent(shares[high])} ({high})."
+            )
     return lines
 
 

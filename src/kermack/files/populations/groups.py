@@ -8,4 +8,5 @@ from kermack.populations.groups.population import Groups
 
 
 def read(section: Section) -> Groups:
-    return read_strata(section, Groups, ["reciprocal", "bands", "of_infector"], "contacts")
+    keys = ["reciprocal", "bands", "contact_bands", "of_infector", "ageing"]
+    return read_strata(section, Groups, keys, "contacts")

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, SourceLocation
-from kermack.populations.strata.names import Listed, Numbers, is_number
+from kermack.errors import InputError, SourceLocation, listing
+from kermack.populations.strata.names import Listed, Names, Numbers, Where, is_number
 
 _AGES = re.compile(
     r"[\[(]?(?:aged?\s*)?(?P<under><|under\s*)?(?P<low>\d{1,3})\s*"
@@ -19,7 +21,7 @@ _AGES = re.compile(
 )
 
 
-def _span(label: str, place: SourceLocation | None) -> tuple[float, float]:
+def span(label: str, place: SourceLocation | None) -> tuple[float, float]:
     """The first and the last year of age that "7", "5-9", "[5,10)" or "75+" covers."""
     found = _AGES.fullmatch(label.strip())
     if found is None:
@@ -39,7 +41,7 @@ def lower_limits(
 ) -> np.ndarray:
     """From a width in years, a list of first ages, or true for the matrix's own labels."""
     if bands is True and labels:
-        limits = [_span(label, place)[0] for label in labels]
+        limits = [span(label, place)[0] for label in labels]
     elif is_number(bands) and 0 < bands < 1_000:
         limits = [bands * k for k in range(count)]
     elif isinstance(bands, list | tuple | range | np.ndarray) and all(map(is_number, bands)):
@@ -73,13 +75,22 @@ def binned(sizes: Listed, limits: np.ndarray, place: SourceLocation | None) -> L
     if sizes.numbers.expressions:
         raise InputError("sizes with expressions cannot be binned", "Give numbers.", place)
     labels = sizes.ids or [str(age) for age in range(len(sizes.numbers.fixed))]
-    spans = [_span(label, sizes.where(row)) for row, label in enumerate(labels)]
+    totals = np.bincount(band_of(labels, limits, sizes.where, place), sizes.numbers.fixed)
+    note = f"The {len(labels)} ages were added up into {len(limits)} bands."
+    return Listed(None, Numbers(totals), lambda _: place, (*sizes.notes, note))
+
+
+def band_of(
+    labels: list[str], limits: np.ndarray, where: Where, place: SourceLocation | None
+) -> np.ndarray:
+    """For each of these ages, which have to cover the bands once."""
+    spans = [span(label, where(row)) for row, label in enumerate(labels)]
     first, last = (np.searchsorted(limits, ends, "right") - 1 for ends in zip(*spans, strict=True))
     for row in np.flatnonzero((first != last) | (first < 0))[:1].tolist():
         raise InputError(
             f"the ages '{labels[row]}' do not lie within one band",
             f"The bands start at {', '.join(map(str, limits[:30]))}. Use a finer age distribution.",
-            sizes.where(row),
+            where(row),
         )
     order = sorted(range(len(spans)), key=spans.__getitem__)
     expected = float(limits[0])
@@ -89,7 +100,7 @@ def binned(sizes: Listed, limits: np.ndarray, place: SourceLocation | None) -> L
             raise InputError(
                 f"the ages '{labels[row]}' {fault} those before them",
                 'Give each age once, and label a span by both ends, such as "5-9".',
-                sizes.where(row),
+                where(row),
             )
         expected = spans[row][1] + 1
     if expected <= limits[-1]:
@@ -98,6 +109,28 @@ def binned(sizes: Listed, limits: np.ndarray, place: SourceLocation | None) -> L
             "Check the bands' width, and label the sizes with their ages.",
             place,
         )
-    totals = np.bincount(first, sizes.numbers.fixed, len(limits))
-    note = f"The {len(labels)} ages were added up into {len(limits)} bands."
-    return Listed(None, Numbers(totals), lambda _: place, (*sizes.notes, note))
+    return np.asarray(first)
+
+
+def first_ages(labels: Sequence[str]) -> list[float] | None:
+    """If the labels are spans of age that follow one another, or only their first years."""
+    try:
+        spans = [span(label, None) for label in labels]
+    except InputError:
+        return None
+    are_firsts = all(low == high for low, high in spans[:-1])
+    for (low, high), (following, _) in itertools.pairwise(spans):
+        if following <= low or not (are_firsts or following - high in (0, 1)):
+            return None
+    return [low for low, _ in spans]
+
+
+def limits_of(names: Names, place: SourceLocation | None) -> np.ndarray:
+    if names.numbered or (ages := first_ages(names.all)) is None:
+        raise InputError(
+            "ageing needs the bands' widths, and the groups are not named as ages that follow one "
+            f"another: {listing(names.all, 6)}",
+            'Give names = ["0-4", "5-17", "18+"], youngest first, or bands = [0, 5, 18].',
+            place,
+        )
+    return np.array(ages)

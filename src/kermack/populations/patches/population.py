@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.model.population_size import host_populations
 from kermack.populations.population import Setting
+from kermack.populations.strata.axis import Axis
 from kermack.populations.strata.contacts import Rates, among_commuters, apart
 from kermack.populations.strata.coupling import (
     ContactWeights,
@@ -21,12 +23,13 @@ from kermack.populations.strata.coupling import (
     located,
     read_coupling,
 )
-from kermack.populations.strata.population import StrataPopulation
+from kermack.populations.strata.mixing import Factor, Mixing
+from kermack.populations.strata.names import Names, Where
 
 _WORKING_DAY = 1 / 3
 
 
-class Patches(StrataPopulation):
+class Patches(Axis):
     """The model runs in each patch, and people carry infection between them.
 
     `sizes` is a list, a mapping by name, a pandas object or a file. `migration` maps compartments,
@@ -60,13 +63,9 @@ class Patches(StrataPopulation):
             else [read_coupling(commuting, "commuting", place, known, ["shares"])]
         )
         self._arrange(named, listed, self._read_migration(migration, known), trips)
-        self._commuting = self._checked_commuting(trips[0]) if trips else None
-        self._meetings = [self._commuting] if self._commuting else []
-        if links := self._commuting:  # and the rest of the time is spent at home
-            home = np.arange(links.size, dtype=links.sources.dtype)
-            sources, targets = np.r_[links.sources, home], np.r_[links.targets, home]
-            self._order = np.argsort(sources, kind="stable")
-            self._pairs = Pairs(links.size, sources[self._order], targets[self._order])
+        self._commuting: Coupling | None = None
+        if trips:
+            self._commute(self._coupled(trips[0], "commuting", diagonal=False), trips[0])
         self._away, self._commuters = away, commuters
         for key, given in (("away", away), ("commuters", commuters)):
             if given is not None and not trips:
@@ -82,18 +81,37 @@ class Patches(StrataPopulation):
         if trips and away is None:
             self._read_notes.append("Commuters are away a third of the time; 'away' changes that.")
 
-    def _checked_commuting(self, written: Written) -> Coupling:
-        coupling = self._coupled(written, "commuting", diagonal=False)
-        if self._sizes is None and not coupling.options.get("shares"):
-            raise InputError(
-                "commuting counts people, so it needs the number of residents",
-                "Give sizes, or add shares = true if it holds shares of the residents.",
-                coupling.place,
-            )
+    def _commute(self, coupling: Coupling, written: Written | None = None) -> None:
+        """The rest of the time is spent at home."""
+        self._check_commuting(coupling, written)
+        home = np.arange(coupling.size, dtype=coupling.sources.dtype)
+        sources, targets = np.r_[coupling.sources, home], np.r_[coupling.targets, home]
+        self._commuting, self._order = coupling, np.argsort(sources, kind="stable")
+        self._pairs = Pairs(coupling.size, sources[self._order], targets[self._order])
+
+    def _matched(
+        self, axis: str, labels: list[str], where: Where, notes: list[str]
+    ) -> tuple[Names, list[str]]:
+        """A list of links need not mention every patch."""
+        if self._is_mentioned:
+            if new := [label for label in dict.fromkeys(labels) if label not in self._names]:
+                notes.append(f"No link mentions {listing(new, 8)}.")
+            return self._names.like([*self.names, *new]), labels
+        return super()._matched(axis, labels, where, notes)
+
+    def _as_axis(
+        self, axis: str, names: Names, sizes: np.ndarray | None, before: int, after: int
+    ) -> Self:
+        new = super()._as_axis(axis, names, sizes, before, after)
+        if self._commuting and sizes is not None:
+            new._commute(replace(self._commuting, size=len(names)))
+        return new
+
+    def _check_commuting(self, coupling: Coupling, written: Written | None) -> None:
         if coupling.options.get("shares"):
             residents = np.ones(coupling.size)
         elif self._sizes is None or self._sizes.expressions:
-            return coupling
+            return
         else:
             residents = self._sizes.fixed
             most = coupling.numbers.fixed.max(initial=0)
@@ -106,7 +124,6 @@ class Patches(StrataPopulation):
                 )
         if "scale" not in coupling.options:
             self._require_enough_residents(coupling, coupling.numbers.fixed, residents, written)
-        return coupling
 
     def _require_enough_residents(
         self,
@@ -145,18 +162,30 @@ class Patches(StrataPopulation):
             )
         return hosts[0] if hosts else ()
 
-    def _contacts(self, setting: Setting) -> tuple[Rates, ContactWeights | None]:
-        model, coupling = setting.model, self._commuting
-        if coupling is None:
+    def _contacts(self, setting: Setting) -> tuple[Rates, Mixing | None]:
+        model = setting.model
+        if self._commuting is None:
             return apart(model), None
-        commuters = self._travelling(model)
-        shares = self._remembered(
-            "contacts", None, setting.values, lambda values: self._time_shares(coupling, values)
-        )
-        return among_commuters(model, commuters), shares
+        return among_commuters(model, self._travelling(model)), self._mixing(setting.values)
+
+    def _mixing(self, values: Values) -> Mixing | None:
+        if (coupling := self._commuting) is None:
+            return None
+
+        def build(values: Values) -> Mixing:
+            shares = self._time_shares(coupling, values)
+            return Mixing(commuting=Factor(self._repeated(shares.pairs), shares.weights))
+
+        return self._remembered("contacts", None, values, build)
 
     def _time_shares(self, coupling: Coupling, values: Values) -> ContactWeights:
         sizes = self._sizes_at(values)
+        if sizes is None and not coupling.options.get("shares"):
+            raise InputError(
+                "commuting counts people, so it needs the number of residents",
+                "Give sizes, or add shares = true if it holds shares of the residents.",
+                coupling.place,
+            )
         place = self._where("away")
         away = values.number(_WORKING_DAY if self._away is None else self._away, "away", place)
         if np.any(away > 1):
@@ -165,12 +194,22 @@ class Patches(StrataPopulation):
                 'Give 0 to 1, such as "1/3" for eight hours a day.',
                 place,
             )
+        if np.ndim(away) and self._span != (1, 1):
+            away = away.reshape(self._span[0], -1, self._span[1])
+            if np.any(away != away[:1, :, :1]):
+                raise InputError(
+                    "away differs between the groups of one patch, and they commute together",
+                    "Give it by patch, or as one number.",
+                    place,
+                )
+            away = away[0, :, 0]
         count, people = coupling.size, coupling.weights(values)
         residents = np.ones(count) if sizes is None or coupling.options.get("shares") else sizes
         self._require_enough_residents(coupling, people, residents)
         shares = self._per_resident(coupling, people, residents)
         shares = shares * np.broadcast_to(away, count)[coupling.sources]
         home = np.maximum(1 - np.bincount(coupling.sources, shares, count), 0.0)
+        assert self._pairs is not None
         return ContactWeights(self._pairs, np.r_[shares, home][self._order])
 
     def _summary(self) -> list[str]:

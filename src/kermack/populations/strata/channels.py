@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,18 @@ from kermack.engine.channels import Channels, Field, stable_order
 from kermack.model.flows import Flow, graph, reachable
 from kermack.model.model import Model
 from kermack.model.population_size import host_populations
-from kermack.populations.strata.contacts import Rates
+from kermack.populations.strata.ageing import Bands
+from kermack.populations.strata.contacts import Contact, Rates
 from kermack.populations.strata.coupling import Pairs
+from kermack.populations.strata.mixing import Pattern, Repeated
 from kermack.populations.strata.names import Names
 
 
 class StrataChannels(Channels):
-    """After the parameters, `p` has a weight for each of the `contacts`, then the rates of `moves`.
+    """After the parameters, `p` has each factor's weights of mixing, then the rates of `moves`.
 
     Each of `moves` is some links, and the rows of the compartments that migrate along them.
+    `births` are flows whose people enter the first of some bands, wherever they were born.
     """
 
     def __init__(
@@ -31,13 +34,17 @@ class StrataChannels(Channels):
         rates: Rates,
         names: Names,
         shapes: Sequence[int],
-        contacts: Pairs | None,
+        contacts: Pattern | None,
         moves: Sequence[tuple[Pairs, Sequence[int]]],
+        births: tuple[Bands, Sequence[int]] | None,
     ) -> None:
         model = rates.model
-        super().__init__(model, {names.kind: names.all}, shapes=shapes)
+        super().__init__(
+            model, {axis: each.all for axis, each in names.axes.items()}, shapes=shapes
+        )
         self.tallies = self.states_of(_tallies(model))
         self.infectiousness: list[Field] = []
+        self.exposure: dict[int, Field] = {}  # by contact, unless it is 1
         fields, fluxes = dict(self.compartments), list(rates.local)
         forces = [] if contacts is None else self._forces(rates, contacts)
         for index, (contact, force) in enumerate(zip(rates.contacts, forces, strict=True)):
@@ -52,42 +59,75 @@ class StrataChannels(Channels):
         )
         self.susceptibility = found[len(fluxes) :]
         for index, flux in enumerate(found[: len(fluxes)]):
-            self.add(flux, flow=index)
+            if births and index in births[1]:
+                first = births[0].first
+                entered = _pattern(first, np.arange(self.strata), self.strata, self.strata)
+                changes = sparse.kron(model.kinetics.stoichiometry[:, [index]], entered, "csr")
+                changes.eliminate_zeros()
+                self.add(flux, changes, flow=index, strata=first)
+            else:
+                self.add(flux, flow=index)
         for links, rows in moves:
             self._migrate(links, rows)
 
-    def _forces(self, rates: Rates, pairs: Pairs) -> list[Field]:
+    def _forces(self, rates: Rates, pattern: Pattern) -> list[Field]:
         """For each contact, the force of infection in each stratum."""
-        model, weights = self.model, self.number(len(pairs.sources))
+        model, contacts, commuting = self.model, rates.contacts, pattern.commuting
+        groups = [
+            self._along(links, self.number(len(links.pairs.sources))) for links in pattern.groups
+        ]
+        shares = commuting and self.number(len(commuting.pairs.sources))
         fields, totals = dict(self.compartments), dict[Expr, Expr]()
 
         def present(expression: Expr) -> Expr:
             return totals.setdefault(expression, sympy.Dummy(f"present {len(totals)}"))
 
-        infectiousness = [rates.present(c.infectiousness, present) for c in rates.contacts]
-        deserted = [
-            None
-            if contact.infectiousness.is_polynomial(*model.states)
-            else rates.present(_population_of(model, model.flows[contact.flow]), present)
-            for contact in rates.contacts
-        ]
-        if totals:
-            order = stable_order(pairs.targets)
-            visits = _pattern(pairs.targets[order], pairs.sources[order], pairs.size, pairs.size)
-            shares = self.gather(weights, order)
+        def deserted(contact: Contact, part: Expr) -> Expr | None:
+            if part.is_polynomial(*model.states):
+                return None
+            return rates.present(_population_of(model, model.flows[contact.flow]), present)
+
+        infectiousness = [rates.present(c.infectiousness, present) for c in contacts]
+        exposure = [rates.present(c.exposure, present) for c in contacts]
+        guards = [(deserted(c, c.infectiousness), deserted(c, c.exposure)) for c in contacts]
+        if totals and commuting and shares:
+            visitors = self._along(commuting.T, shares)
             for total, symbol in totals.items():
                 parts = [fields[state] for state in model.states if total.has(state)]
-                each = np.arange(len(parts) * pairs.size)
-                adds = _pattern(each % pairs.size, each, pairs.size, len(each))
-                residents = self.sum(adds, parts) if len(parts) > 1 else parts[0]
-                fields[symbol] = self.sum(visits, residents, weights=shares)
-        # Most pairs of patches share some workplace, so the Jacobian must keep this as a factor.
-        self.infectiousness = self.apply(infectiousness, fields, deserted=deserted, shared=True)
-        reach = _pattern(pairs.sources, pairs.targets, pairs.size, pairs.size)
-        return [
-            self.sum(reach, field, weights=weights) if contact.reaches else field
-            for contact, field in zip(rates.contacts, self.infectiousness, strict=True)
-        ]
+                each = np.arange(len(parts) * self.strata)
+                adds = _pattern(each % self.strata, each, self.strata, len(each))
+                fields[symbol] = visitors(self.sum(adds, parts) if len(parts) > 1 else parts[0])
+        # Most pairs of strata are joined in some way, so the Jacobian must keep a step as a
+        # factor: the one halfway, where there are several axes of groups.
+        is_halfway = len(groups) > 1 and all(contact.mixes for contact in contacts)
+        self.infectiousness = self.apply(
+            infectiousness, fields, deserted=[guard for guard, _ in guards], shared=not is_halfway
+        )
+        forces = list(self.infectiousness)
+        for k, contact in enumerate(contacts):
+            for step, met in enumerate(groups if contact.mixes else ()):
+                forces[k] = met(forces[k], shared=is_halfway and step == 0)
+            if contact.exposure != 1:
+                known = fields | {(force := sympy.Dummy()): forces[k]}
+                self.exposure[k], forces[k] = self.apply(
+                    [exposure[k], exposure[k] * force], known, deserted=[guards[k][1]] * 2
+                )
+        if not (commuting and shares):
+            return forces
+        visited = self._along(commuting, shares)
+        return [visited(f) if c.reaches else f for c, f in zip(contacts, forces, strict=True)]
+
+    def _along(self, links: Repeated, weights: Field) -> Callable[..., Field]:
+        """What multiplies a field by these pairs' matrix."""
+        flat, entries = links.flat(), links.each(np.arange(weights.size))
+        sources, targets, is_plain = flat.sources, flat.targets, len(entries) == weights.size
+        if np.any(sources[1:] < sources[:-1]):
+            order, is_plain = stable_order(sources), False
+            sources, targets, entries = sources[order], targets[order], entries[order]
+        matrix = _pattern(sources, targets, self.strata, self.strata)
+        return functools.partial(
+            self.sum, matrix, weights=weights if is_plain else self.gather(weights, entries)
+        )
 
     def _migrate(self, links: Pairs, rows: Sequence[int]) -> None:
         rates, each = self.number(count := len(links.sources)), np.arange(count)

@@ -3,7 +3,9 @@
 Such a part has the rate `susceptibility[i] * sum_j weights[i, j] * infectiousness[j]` in stratum i.
 Among groups, these are the susceptible's side of the rate and the infector's. Among commuters,
 they are the susceptible themselves, and their per-capita rate among those present in j (the
-residence times of Bichara, Kang, Castillo-Chavez, Horan and Perrings 2015).
+residence times of Bichara, Kang, Castillo-Chavez, Horan and Perrings 2015). Groups who commute
+meet at the place j: there the sum over groups is taken, and multiplied by `exposure`, which is the
+rest of the susceptible's side.
 """
 
 from __future__ import annotations
@@ -22,13 +24,17 @@ from kermack.model.population_size import N, counted_by_size, has_fixed_size, ho
 from kermack.model.rules import who_meets
 from kermack.model.terms import needed_groups, plain_terms
 
+Driven = tuple[int, Expr, Expr]  # a flow, who meets, and a per-capita rate
+
 
 @dataclass(frozen=True)
 class Contact:
     flow: int
     susceptibility: Expr
     infectiousness: Expr
-    reaches: bool = True  # false for those who stay where they are, and only receive visitors
+    reaches: bool = False  # whether the susceptible commute, and do not only receive visitors
+    mixes: bool = False  # whether it goes by the contacts between groups
+    exposure: Expr = sympy.S.One
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +72,29 @@ def apart(model: Model) -> Rates:
 
 @functools.lru_cache(maxsize=16)
 def among_groups(model: Model, of_infector: tuple[str, ...]) -> Rates:
-    states = frozenset(model.states)
-    infected = {sympy.Symbol(name) for name in model.roles.infected}
-    theirs = infected | {sympy.Symbol(name) for name in of_infector}
-    people = {sympy.Symbol(name) for group in host_populations(model) for name in group}
     local, driven, notes, size = _driven_terms(model, "groups")
-    sides: dict[tuple[int, Expr], Expr] = {}
+    sides, within = _sides(model, driven, of_infector, notes)
+    for index, source, term in within:
+        local[index] += term * source
+    contacts = [
+        Contact(index, source * exposure, infectiousness, mixes=True)
+        for (index, source, exposure), infectiousness in sides.items()
+    ]
+    return Rates(model, local, contacts, notes, size)
+
+
+def _sides(
+    model: Model, driven: Sequence[Driven], of_infector: tuple[str, ...], notes: list[str]
+) -> tuple[dict[Driven, Expr], list[Driven]]:
+    """The infector's side by the susceptible's, and the terms that stay within a group."""
+    states = frozenset(model.states)
+    theirs = {sympy.Symbol(name) for name in (*model.roles.infected, *of_infector)}
+    people = {sympy.Symbol(name) for group in host_populations(model) for name in group}
+    sides: dict[Driven, Expr] = {}
+    within = []
     for index, source, term in driven:
         if not _drivers(term, model) & people:
-            local[index] += term * source
+            within.append((index, source, term))
             notes.append(
                 f"In {model.flows[index].arrow}, {term * source} needs no contact between people, "
                 "so it stays within each group."
@@ -85,25 +105,34 @@ def among_groups(model: Model, of_infector: tuple[str, ...]) -> Rates:
             for factor in sympy.Mul.make_args(term)
             if factor.free_symbols & theirs or _is_one_over_a_total(factor, states)
         ]
-        key = (index, source * term / sympy.Mul(*factors))
+        key = (index, source, term / sympy.Mul(*factors))
         sides[key] = sides.get(key, sympy.S.Zero) + sympy.Mul(*factors)
-    contacts = [Contact(*key, infectiousness) for key, infectiousness in sides.items()]
-    readings = [f"{c.susceptibility} * sum of contacts * ({c.infectiousness})" for c in contacts]
+    readings = [f"{key[1] * key[2]} * sum of contacts * ({side})" for key, side in sides.items()]
     if readings:
         notes.append(
             f"Between groups the rates are {listing(dict.fromkeys(readings), 4)}, with the last "
             "factor taken in the group that is met."
         )
-    return Rates(model, local, contacts, notes, size)
+    return sides, within
 
 
 @functools.lru_cache(maxsize=16)
-def among_commuters(model: Model, commuters: tuple[str, ...]) -> Rates:
+def among_commuters(
+    model: Model, commuters: tuple[str, ...], of_infector: tuple[str, ...] | None = None
+) -> Rates:
+    """With `of_infector`, even an empty one, they are in groups as well."""
     local, driven, notes, size = _driven_terms(model, "commuting")
+    sides: dict[Driven, Expr] = {}
+    if of_infector is not None:
+        sides, driven = _sides(model, driven, of_infector, notes)
+    contacts = [
+        Contact(index, actor, infectiousness, actor.name in commuters, True, exposure)
+        for (index, actor, exposure), infectiousness in sides.items()
+    ]
     per_capita: dict[tuple[int, Expr], Expr] = {}
     for index, actor, term in driven:
         per_capita[index, actor] = per_capita.get((index, actor), sympy.S.Zero) + term
-    contacts = [
+    contacts += [
         Contact(index, actor, rate, actor.name in commuters)
         for (index, actor), rate in per_capita.items()
     ]
@@ -114,7 +143,7 @@ def among_commuters(model: Model, commuters: tuple[str, ...]) -> Rates:
         if sheds and flow.target not in commuters and _drivers(local[index], model) & travelling:
             if any(flow.target in group for group in host_populations(model)):
                 continue
-            contacts.append(Contact(index, sympy.S.One, local[index], reaches=False))
+            contacts.append(Contact(index, sympy.S.One, local[index]))
             local[index] = sympy.S.Zero
     return Rates(model, local, contacts, notes, size, commuters)
 
@@ -133,14 +162,11 @@ def _is_one_over_a_total(factor: Expr, states: Collection[Expr]) -> bool:
 
 def _driven_terms(
     model: Model, population: str
-) -> tuple[list[Expr], list[tuple[int, Expr, Expr]], list[str], tuple[str, ...]]:
-    """What is left of each rate, the terms that need contact, notes, and what N was read as.
-
-    Each term is a flow, who meets, and the per-capita rate.
-    """
+) -> tuple[list[Expr], list[Driven], list[str], tuple[str, ...]]:
+    """What is left of each rate, the terms that need contact, notes, and what N was read as."""
     roles, states = model.roles, frozenset(model.states)
     local: list[Expr] = []
-    driven: list[tuple[int, Expr, Expr]] = []
+    driven: list[Driven] = []
     for index, flow in enumerate(model.flows):
         infects = index in roles.drawing or (index in roles.infections and flow.source)
         # Contact may also boost immunity, for one.

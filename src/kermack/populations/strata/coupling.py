@@ -246,7 +246,7 @@ def located(written: Written, names: Names, what: str, place: SourceLocation | N
     if written.size is None:
         sources = names.positions(written.sources, written.where)
         targets = names.positions(written.targets, written.where)
-    elif written.ids is not None:
+    elif written.ids is not None and not _are_placeholders(written.ids, names):
         rows = np.searchsorted(written.sources, np.arange(written.size))
         positions = names.positions(
             written.ids,
@@ -262,6 +262,11 @@ def located(written: Written, names: Names, what: str, place: SourceLocation | N
             place,
         )
     return replace(written, sources=sources, targets=targets)
+
+
+def _are_placeholders(ids: list[str], names: Names) -> bool:
+    """R heads the columns of a matrix without names V1, V2 and so on."""
+    return ids[0] not in names and ids == [f"V{k}" for k in range(1, len(ids) + 1)]
 
 
 def checked(

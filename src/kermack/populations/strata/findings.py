@@ -12,6 +12,7 @@ from kermack.errors import KermackError, listing
 from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.strata.base import Strata
+from kermack.populations.strata.by_age import by_age
 from kermack.system.system import Finding
 
 _NAMED = 5
@@ -20,7 +21,7 @@ _LINKS_LISTED = 20
 
 def findings(system: Strata, t: float) -> list[Finding]:
     found = []
-    for part in (_migration, _transmission, _links, _outbreaks):
+    for part in (_migration, _ageing, _transmission, _links, _outbreaks):
         with suppress(KermackError):  # the notes on R0 or on the outbreak say why
             found += part(system, t)
     return found
@@ -59,7 +60,9 @@ def _migration(system: Strata, t: float) -> list[Finding]:
         if drained:
             line += f" They drain out of {listing(drained, _NAMED)} for good."
         lines.append(line)
-    if staying := [n for row, n in enumerate(system.compartments) if row not in migration.keys]:
+    if data and (
+        staying := [n for row, n in enumerate(system.compartments) if row not in migration.keys]
+    ):
         lines.append(f"{listing(staying)}: no migration.")
     if system.migration and system.model.cohort.compartments:
         lines.append(
@@ -67,6 +70,23 @@ def _migration(system: Strata, t: float) -> list[Finding]:
             "people who start there, so they can pass 100%."
         )
     return [Finding("migration", "Migration", data, tuple(lines))] if data else []
+
+
+def _ageing(system: Strata, t: float) -> list[Finding]:
+    """Of the endemic state with the most infected."""
+    if (ageing := system.migration.ageing) is None:
+        return []
+    endemic = [x for x in system.equilibria(t).states if x[system.infected].any()]
+    if not endemic:
+        return []
+    data = by_age(system, ageing, t, max(endemic, key=system.total_infected))
+    shown = np.unique(np.linspace(0, len(data["bands"]) - 1, 8).round().astype(int))
+    shares = [f"{_percent(data['seroprevalence'][k])} at {data['bands'][k]}" for k in shown]
+    lines = [f"Seroprevalence ({' + '.join(data['seropositive'])}): {', '.join(shares)}."]
+    if (mean := data["mean_age_at_infection"]) is not None:
+        lines.insert(0, f"The mean age at first infection is {mean:.3g} years.")
+    title = "By age, in the endemic state" + " with the most infected" * (len(endemic) > 1)
+    return [Finding("ageing", title, data, tuple(lines))]
 
 
 def _invasion(system: Strata, t: float) -> NextGeneration:
@@ -87,7 +107,7 @@ def _transmission(system: Strata, t: float) -> list[Finding]:
     entering = system.in_rows(matrices.f @ np.ones(matrices.size))
     caused = system.in_rows(linear_solver(matrices.v.T)(matrices.f.T @ np.ones(matrices.size)))
     typical = entering.sum(axis=1) / entering.sum()
-    data = {
+    data: dict[str, Any] = {
         "disease_free_share": healthy,
         "share_of_infections": cases,
         "share_of_r0": drive,
@@ -101,11 +121,17 @@ def _transmission(system: Strata, t: float) -> list[Finding]:
     if np.ptp(data["secondary_cases"]) > 1e-6 * matrices.radius:
         most = _top(system, data["secondary_cases"], "{:.3g}".format)
         lines.append(f"One case causes most others if it starts in: {most}.")
+    if len(axes := system.channels.axes) > 1:
+        shares = {key: data[key] for key in ("share_of_infections", "share_of_r0")}
+        data["by_axis"] = {
+            axis: {key: system.names.totals(axis, each) for key, each in shares.items()}
+            for axis in axes
+        }
     return [Finding("transmission", f"By {kind}", data, tuple(lines))]
 
 
 def _links(system: Strata, t: float) -> list[Finding]:
-    if not system.migration:
+    if not any(routes.rates.any() for routes in system.migration.routes.values()):
         return []
     _invasion(system, t)
     ranked = system.ranked_links(t)

@@ -25,7 +25,7 @@ _MOST_STATES = 16
 
 
 def reproduction_formulas(system: Strata, t: float) -> Formulas:
-    if (alike := _as_one_place(system, t)) is not None:
+    if not system.migration.ageing and (alike := _as_one_place(system, t)) is not None:
         return alike
     inhabited = system.by_stratum(system.disease_free(t)).any(axis=0)
     # An empty place beside an inhabited one has rates of 0/0.
@@ -86,14 +86,15 @@ def _as_one_place(system: Strata, t: float) -> Formulas | None:
     one = WellMixedSystem(model, values, people.mean(axis=1))
     one.given_disease_free = one.initial
     factor, where = sympy.S.One, {}
-    if system.contacts is not None and not rates.commuters:
+    if system.contacts is not None and system.contacts.groups:
         healthy = values | dict(zip(model.compartments, one.initial, strict=True))
         seeded = healthy | dict.fromkeys(model.roles.infected, 1e-3 * one.initial.sum())
         local = [rates.local[index] for index in model.roles.new_infections]
         if any(evaluate(rate, seeded, t) != evaluate(rate, healthy, t) for rate in local):
             return None  # some infection needs no contact
         factor = sympy.Symbol("rho_C" + "_" * ("rho_C" in values))
-        where = {factor.name: growth_rate(Matrix(system.contacts.matrix))}
+        radii = [growth_rate(Matrix(each.small)) for each in system.contacts.groups]
+        where = {factor.name: math.prod(radii)}
     try:
         expected = one.next_generation(t, one.initial).radius * math.prod(where.values())
     except (KermackError, np.linalg.LinAlgError):

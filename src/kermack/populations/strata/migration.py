@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.tolerances import ROUNDING
+from kermack.populations.strata.ageing import Ageing
 from kermack.populations.strata.coupling import Pairs
 
 
@@ -125,23 +126,39 @@ class Routes:
 
 
 class Migration:
-    """`routes` by the key they were given under, and for each compartment's row its key."""
+    """`routes` by the key they were given under, and for each compartment's row its key.
 
-    def __init__(self, size: int, routes: Mapping[str, Routes], keys: Mapping[int, str]) -> None:
-        self.size, self.routes, self.keys = size, routes, keys
-        self.by_row = {row: routes[key] for row, key in keys.items() if routes[key].rates.any()}
-        self.moves = tuple(
-            (each.links, tuple(row for row in keys if keys[row] == key))
-            for key, each in routes.items()
-        )
-        self._joint: dict[tuple[str, ...], Routes] = {}
+    Ageing moves people too, but it has no key: it is no link that anybody could close.
+    """
+
+    def __init__(
+        self,
+        size: int,
+        routes: Mapping[str, Routes],
+        keys: Mapping[int, str],
+        ageing: Ageing | None = None,
+    ) -> None:
+        self.size, self.routes, self.keys, self.ageing = size, routes, keys, ageing
+        self.parts = [
+            (each, tuple(row for row in keys if keys[row] == key)) for key, each in routes.items()
+        ]
+        if ageing:
+            self.parts.append((Routes(ageing.bands.links, ageing.rates), ageing.rows))
+        self.moves = tuple((each.links, rows) for each, rows in self.parts)
+        self.births = (ageing.bands, ageing.births) if ageing and ageing.births else None
+        self._open = [(each, rows) for each, rows in self.parts if each.rates.any()]
+        self._joint: dict[tuple[Routes, ...], Routes] = {}
 
     def __bool__(self) -> bool:
-        return bool(self.by_row)
+        return any(rows for _, rows in self._open)
+
+    @cached_property
+    def by_row(self) -> dict[int, Routes]:
+        return {row: self.joint([row]) for _, rows in self._open for row in rows}
 
     def joint(self, rows: Any) -> Routes:
         """The links that any of these compartments use."""
-        keys = tuple(sorted({self.keys[row] for row in rows if row in self.by_row}))
-        if keys not in self._joint:
-            self._joint[keys] = Routes.together(self.size, [self.routes[key] for key in keys])
-        return self._joint[keys]
+        used = tuple(each for each, moving in self._open if set(moving) & set(rows))
+        if used not in self._joint:
+            self._joint[used] = Routes.together(self.size, used)
+        return self._joint[used]

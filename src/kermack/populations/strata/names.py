@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +16,7 @@ from kermack.formats.tables import read_values
 from kermack.model.parameters import Values
 
 MAX_STRATA = 5_000_000
-_DEFAULT = "default"
+DEFAULT = "default"
 Where = Callable[[int], SourceLocation | None]
 
 
@@ -149,6 +149,24 @@ class Names:
     def __len__(self) -> int:
         return len(self.all)
 
+    def __contains__(self, name: Any) -> bool:
+        return name in self._index
+
+    @property
+    def axes(self) -> Mapping[str, Names]:
+        return {self.kind: self}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    def totals(self, axis: str, by_stratum: np.ndarray) -> np.ndarray:
+        others = tuple(k for k, name in enumerate(self.axes) if name != axis)
+        return by_stratum.reshape(self.shape).sum(axis=others)
+
+    def like(self, names: Iterable[str]) -> Names:
+        return Names(list(names), self.kind, None)
+
     def counted(self, count: int | None = None) -> str:
         count = len(self) if count is None else count
         plural = self.kind + ("es" if self.kind.endswith("ch") else "s")
@@ -183,7 +201,7 @@ class Names:
                 )
             return given.numbers
         ids = given.ids
-        fallback = ids.index(_DEFAULT) if _DEFAULT in ids and _DEFAULT not in self._index else count
+        fallback = ids.index(DEFAULT) if DEFAULT in ids and DEFAULT not in self._index else count
         rows = [row for row in range(count) if row != fallback]
         positions = self.positions([ids[row] for row in rows], lambda k: given.where(rows[k]))
         order = np.full(len(self), fallback)

@@ -1,41 +1,38 @@
-"""What patches and groups do alike: names, sizes, values by place and migration."""
+"""What all populations of strata do alike: values by stratum, the start, and the system."""
 
 from __future__ import annotations
 
 import os
 import pickle
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from sympy import Expr
 
-from kermack.errors import InputError, NotApplicable, SourceLocation, unknown
+from kermack.errors import InputError, NotApplicable, SourceLocation
 from kermack.formats.reference import as_reference
-from kermack.model.grammar import canonical
 from kermack.model.model import Model
 from kermack.model.parameters import Value, Values, names_in, read_value
 from kermack.model.population_size import N
 from kermack.populations.population import Population, Setting
+from kermack.populations.strata.ageing import Ageing
+from kermack.populations.strata.by_axis import Arranged, arranged, named_axis
 from kermack.populations.strata.contacts import Rates
-from kermack.populations.strata.coupling import (
-    ContactWeights,
-    Coupling,
-    Written,
-    checked,
-    located,
-    read_coupling,
-)
+from kermack.populations.strata.coupling import Coupling
 from kermack.populations.strata.migration import Migration, Routes
-from kermack.populations.strata.names import Listed, Names, Numbers, as_names, listed
+from kermack.populations.strata.mixing import Mixing
+from kermack.populations.strata.names import Names, Numbers
 from kermack.populations.strata.start import Start, starting_state
 from kermack.populations.strata.system import StrataSystem
 from kermack.system.process import Process
 
-ALL = "all"
+_MOST_STATES = 50_000_000
+_MOST_LINKS = 100_000_000  # between strata, of contact, commuting and migration together
 Built = TypeVar("Built")
 
 
@@ -54,8 +51,12 @@ class _WatchedValues(Values):
 
 
 class StrataPopulation(Population):
-    _stratum_kind: ClassVar[str]
-    _meetings: Sequence[Coupling] = ()  # the links of contact or commuting
+    _names: Names
+    _read_notes: list[str]
+    _files: dict[Any, Arranged]
+    _kept: dict[str, tuple[Any, dict[str, Value], Any]]
+    _migration: Mapping[str, Coupling] = {}  # as it was given, if there is one axis
+    _folder: Path | None = None  # of the scenario file
 
     def _where(self, key: str) -> SourceLocation | None:
         return self._locations.get(key) or self._locations.get(key.partition(".")[0])
@@ -66,101 +67,55 @@ class StrataPopulation(Population):
         return self._names.all
 
     @abstractmethod
-    def _contacts(self, setting: Setting) -> tuple[Rates, ContactWeights | None]: ...
+    def _contacts(self, setting: Setting) -> tuple[Rates, Mixing | None]: ...
 
-    def _read_names(self, names: Any) -> list[str] | None:
-        if names is None:
-            return None
-        if isinstance(names, str | Mapping) or not hasattr(names, "__len__"):
-            raise InputError(
-                "names must be a list", 'Write names = ["north", "south"].', self._where("names")
-            )
-        return as_names(names)
+    @abstractmethod
+    def _sizes_at(self, values: Values) -> np.ndarray | None: ...
 
-    def _read_sizes(self, sizes: Any) -> Listed | None:
-        if sizes is None:
-            return None
-        found = listed(sizes, "sizes", self._where("sizes"))
-        found.require_nonnegative("the size")
-        return found
+    @abstractmethod
+    def _links(self, model: Model, values: Values) -> tuple[dict[str, Routes], dict[int, str]]:
+        """Migration by its key, and the key of each compartment that moves."""
 
-    def _read_migration(self, migration: Any, known: Sequence[str]) -> dict[str, Written]:
-        if migration is None:
-            return {}
-        by_compartment = isinstance(migration, Mapping) and not {"file", "matrix"} & set(migration)
-        return {
-            str(key): read_coupling(
-                given, f"migration.{key}", self._where(f"migration.{key}"), known, ["counts"]
-            )
-            for key, given in (migration if by_compartment else {ALL: migration}).items()
-        }
+    @abstractmethod
+    def _link_count(self, model: Model) -> int:
+        """Of the pairs of strata that are joined, once for each compartment that migrates."""
 
-    def _arrange(
-        self,
-        names: list[str] | None,
-        sizes: Listed | None,
-        migration: Mapping[str, Written],
-        others: Sequence[Written],
-    ) -> None:
-        """Settle which places there are, and bring the sizes and the migration into their order."""
-        self._names = self._find_names(names, sizes, [*others, *migration.values()])
-        self._sizes = self._names.arranged(sizes, "sizes", self._where("sizes")) if sizes else None
-        self._migration: dict[str, Coupling] = {}
-        self._read_notes = [*(sizes.notes if sizes else ())]
-        self._files: dict[Any, Listed] = {}
-        self._kept: dict[str, tuple[Any, dict[str, Value], Any]] = {}
-        for key, written in migration.items():
-            what = f"migration.{key}"
-            self._migration[key] = coupling = self._coupled(written, what, diagonal=False)
-            if coupling.options.get("counts") and sizes is None:
-                raise InputError(
-                    f"{what} counts people, which needs sizes", "Give them.", coupling.place
-                )
-            fixed = coupling.numbers.fixed
-            if not coupling.options and fixed.max(initial=0) >= 100 and not np.any(fixed % 1):
-                self._read_notes.append(
-                    f"{what} was read as rates for each person, up to {fixed.max():g}. If it "
-                    "counts people, add counts = true."
-                )
+    @abstractmethod
+    def _summary(self) -> list[str]:
+        """What was read, beside the places and the people."""
 
-    def _coupled(self, written: Written, what: str, *, diagonal: bool) -> Coupling:
-        place = self._where(what)
-        self._read_notes += written.notes
-        found = located(written, self._names, what, place)
-        return checked(found, self._names, what, place, diagonal=diagonal)
+    def _aged(self, setting: Setting) -> Ageing | None:
+        return None
 
-    def _find_names(
-        self, names: list[str] | None, sizes: Listed | None, couplings: Sequence[Written]
-    ) -> Names:
-        kind = self._stratum_kind
-        if names is not None:
-            return Names(names, kind, self._where("names"))
-        if sizes is not None and sizes.ids is not None:
-            return Names(sizes.ids, kind, self._where("sizes"))
-        matrices = [written for written in couplings if written.size is not None]
-        if labelled := [written.ids for written in matrices if written.ids]:
-            return Names(labelled[0], kind, None)
-        if sizes is not None:
-            return Names(len(sizes.numbers.fixed), kind, self._where("sizes"))
-        if matrices:
-            return Names(matrices[0].size or 0, kind, None)
-        if mentioned := [name for written in couplings for name in written.ids or ()]:
-            return Names(list(dict.fromkeys(mentioned)), kind, None)
-        raise InputError(f"nothing says which {self.kind} there are", "Give names or sizes.")
+    def _size_notes(self, values: Values) -> list[str]:
+        return []
 
-    def _listed(self, given: Any, what: str, place: SourceLocation | None) -> Listed:
+    def _file_in(self, given: Any, what: str, place: SourceLocation | None) -> tuple[Any, Any]:
+        """The table, with a path under an axis's name resolved; and its file's version, if any."""
+        if (axis := named_axis(self._names, given, what, place)) is None:
+            return given, _file_version(given)
+        if (reference := as_reference(given[axis])) is None:
+            return given, None
+        if self._folder and place and place.file:
+            reference = replace(reference, path=self._folder / reference.path, place=place)
+        return {axis: reference}, (version := _file_version(reference)) and (axis, version)
+
+    def _arranged(
+        self, given: Any, what: str, place: SourceLocation | None, missing: float | None
+    ) -> Arranged:
         """A file is read again only if it has changed."""
-        if (key := _file_version(given)) is None:
-            return listed(given, what, place)
-        if key not in self._files:
-            self._files[key] = listed(given, what, place)
+        given, version = self._file_in(given, what, place)
+        if version is None:
+            return arranged(self._names, given, what, place, missing)
+        if (key := (version, missing)) not in self._files:
+            self._files[key] = arranged(self._names, given, what, place, missing)
         return self._files[key]
 
     def _spread(self, name: str, table: Any, place: SourceLocation) -> np.ndarray:
         what = f"parameter '{name}'"
-        numbers = self._names.arranged(self._listed(table, what, place), what, place)
-        spread = numbers.fixed.copy()
-        for text, positions in numbers.expressions.items():
+        found = self._arranged(table, what, place, None)
+        spread = found.numbers.fixed.copy()
+        for text, positions in found.numbers.expressions.items():
             try:
                 spread[positions] = read_value(text, {}, what, place)
             except InputError as error:
@@ -168,12 +123,13 @@ class StrataPopulation(Population):
                     "A list holds numbers. To vary part of it, multiply it by another parameter."
                 )
                 raise
-        return spread
+        return spread if found.entries is None else spread[found.entries]
 
-    def _initial_by_stratum(self, given: Any, what: str, place: SourceLocation | None) -> Numbers:
-        found = self._listed(given, what, place)
-        found.require_nonnegative(what)
-        return self._names.arranged(found, what, place, missing=0.0)
+    def _initial_by_stratum(
+        self, given: Any, what: str, place: SourceLocation | None
+    ) -> tuple[Numbers, np.ndarray | None]:
+        found = self._arranged(given, what, place, 0.0)
+        return found.numbers, found.entries
 
     def _remembered(
         self, name: str, key: Any, values: Values, build: Callable[[Values], Built]
@@ -190,67 +146,18 @@ class StrataPopulation(Population):
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_kept": {}, "_files": {}}
 
-    def _sizes_at(self, values: Values) -> np.ndarray | None:
-        if self._sizes is None:
-            return None
-        sizes = self._sizes.evaluated(values, "sizes", self._where("sizes"))
-        if not 0 < sizes.sum() < np.inf:
-            raise InputError(
-                f"the sizes add up to {sizes.sum():g}",
-                "Give numbers of people.",
-                self._where("sizes"),
-            )
-        return sizes
-
-    def _per_resident(
-        self, coupling: Coupling, people: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
-        for row in np.flatnonzero((people > 0) & (sizes[coupling.sources] == 0))[:1]:
-            origin = self.names[coupling.sources[row]]
-            raise InputError(
-                f"{coupling.what} has people leave '{origin}', whose size is 0",
-                "Correct its size, or remove its links.",
-                coupling.place,
-            )
-        return people / np.where(sizes > 0, sizes, 1.0)[coupling.sources]
-
-    def _keys(self, model: Model) -> dict[int, str]:
-        """For each compartment that moves, the key of its matrix."""
-        keys: dict[int, str] = {}
-        for key, coupling in self._migration.items():
-            if canonical(key) in model.compartments:
-                keys[model.compartments.index(canonical(key))] = key
-            elif key.casefold() != ALL:
-                raise unknown("compartment", key, [*model.compartments, ALL], coupling.place)
-        counters = {g[0] for g in model.roles.populations if len(g) == 1} & set(model.roles.tallies)
-        for key in self._migration.keys() - keys.values():
-            for row, name in enumerate(model.compartments):
-                if name not in counters:
-                    keys.setdefault(row, key)
-        return keys
-
-    def _routes(self, coupling: Coupling, values: Values) -> Routes:
-        def build(values: Values) -> Routes:
-            rates = coupling.weights(values)
-            if coupling.options.get("counts") and (sizes := self._sizes_at(values)) is not None:
-                rates = self._per_resident(coupling, rates, sizes)
-            return Routes(coupling, rates)
-
-        return self._remembered(coupling.what, None, values, build)
-
-    def _movement(self, model: Model, values: Values) -> Migration:
-        keys, given = self._keys(model) if self._migration else {}, self._migration.items()
-        found = {key: self._routes(links, values) for key, links in given if key in keys.values()}
-        return self._remembered(
-            "migration", (found, keys), values, lambda _: Migration(len(self.names), found, keys)
-        )
-
-    def _summary(self) -> list[str]:
-        """What was read, beside the places and the people."""
-        return [
-            f"{len(links.sources):,} link{'s' * (len(links.sources) != 1)} of {links.what}"
-            for links in self._migration.values()
-        ]
+    def _require_room(self, model: Model) -> None:
+        for count, most, what in (
+            (len(model.compartments) * len(self.names), _MOST_STATES, "states"),
+            (self._link_count(model), _MOST_LINKS, "links between them"),
+        ):
+            if count > most:
+                raise InputError(
+                    f"{self._names.counted()} of {len(model.compartments):,} compartments have "
+                    f"{count:,} {what}, above the limit of {most:,}",
+                    "Merge groups or patches, or leave out the smallest links.",
+                    self._where("sizes"),
+                )
 
     def _system(self, setting: Setting) -> StrataSystem:
         model = setting.model
@@ -260,15 +167,20 @@ class StrataPopulation(Population):
                 "Write it as a rate that depends on t, or use a well-mixed population.",
             )
         values = setting.values
+        self._remembered("room", model, values, lambda _: self._require_room(model))
         rates, contacts = self._contacts(setting)
-        migration = self._movement(model, values)
+        moves = (*self._links(model, values), ageing := self._aged(setting))
+        migration = self._remembered(
+            "migration", moves, values, lambda _: Migration(len(self.names), *moves)
+        )
         key = (model, _contents(setting.initial))
         start = self._remembered(
             "start", key, values, lambda values: self._start(replace(setting, values=values))
         )
         system = StrataSystem(rates, values, self._names, start, contacts, migration)
         system.written = self._migration
-        system.notes = (*start.notes, *(contacts.notes if contacts else ()), *rates.notes)
+        parts = (start, contacts, rates, ageing)
+        system.notes = tuple(note for part in parts if part for note in part.notes)
         return system
 
     def _start(self, setting: Setting) -> Start:
@@ -281,19 +193,20 @@ class StrataPopulation(Population):
             read.append(
                 f"{total:,.0f} people" if total >= 10 else f"sizes that add up to {total:g}"
             )
-        files = [
-            note
-            for given in (*model.parameters.values(), *setting.initial.values())
-            if not isinstance(given, str) and as_reference(given) is not None
-            for note in self._listed(given, "", None).notes
-        ]
         summary = f"Read {', '.join(read[:-1])}{' and ' * (len(read) > 1)}{read[-1]}."
-        return replace(start, notes=(summary, *self._read_notes, *files, *start.notes))
+        notes = [summary, *self._read_notes, *self._size_notes(setting.values)]
+        lines = model.parameters.locations
+        tables = [(given, lines.get(name), None) for name, given in model.parameters.items()]
+        starts = [(v, setting.where(f"initial.{n}"), 0.0) for n, v in setting.initial.items()]
+        for given, place, missing in (*tables, *starts):
+            if not isinstance(given, str) and self._file_in(given, "", place)[1]:
+                notes += self._arranged(given, "", place, missing).notes
+        return replace(start, notes=(*notes, *start.notes))
 
     def _process(self, setting: Setting) -> Process:
         from kermack.populations.strata.process import strata_process
 
-        return strata_process(self._system(setting), setting, self._meetings)
+        return strata_process(self._system(setting), setting)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {', '.join([self._names.counted(), *self._summary()])}>"
@@ -310,6 +223,7 @@ def _file_version(given: Any) -> tuple[Any, ...] | None:
 def _contents(initial: Mapping[str, Any]) -> Any:
     """Equal only while the lists, arrays and files of the initial values hold the same."""
     tables = [given for given in initial.values() if not isinstance(given, str | int | float)]
+    tables += [inner for table in tables if isinstance(table, Mapping) for inner in table.values()]
     with suppress(pickle.PicklingError, AttributeError, TypeError):
         return pickle.dumps(initial), [*map(_file_version, tables)]
     return object()

@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 from sympy import Expr
 
 from kermack.kernels.strata import StratifiedProcess, Sum, Term
 from kermack.populations.population import Setting
 from kermack.populations.strata.base import Strata
-from kermack.populations.strata.coupling import Coupling
-from kermack.populations.strata.start import divided
+from kermack.populations.strata.migration import Routes
+from kermack.populations.strata.mixing import Factor, Mixing, Repeated
 from kermack.system.process import whole_counts
 
+_MOST_SCATTERED = 50  # totals; with cases in more places than this, chance has no say
 
-def strata_process(
-    system: Strata, setting: Setting, meetings: Sequence[Coupling]
-) -> StratifiedProcess:
-    """`meetings` are the links of contact or commuting, as they were given."""
+
+def strata_process(system: Strata, setting: Setting) -> StratifiedProcess:
     initial, scattered = _whole_people(system, setting)
-    terms, sums = _terms(system, meetings)
-    routes = {row: system.migration.routes[key] for row, key in system.migration.keys.items()}
+    terms, sums = _terms(system)
+    parts = system.migration.parts
+    routes = {
+        row: Routes.together(system.count, [each for each, rows in parts if row in rows])
+        for _, moving in parts
+        for row in moving
+    }
     process = StratifiedProcess(
         system.model,
         system.values,
@@ -34,8 +35,8 @@ def strata_process(
         stratum_kind=system.stratum_kind,
         terms=terms,
         sums=sums,
-        migration={
-            system.compartments[row]: _on_links(each.matrix, [(each.sources, each.targets)])
+        migration={  # closed links stay, so that `p` keeps its length
+            system.compartments[row]: Factor(Repeated(each.links), each.rates).matrix
             for row, each in routes.items()
         },
         scattered=scattered,
@@ -53,53 +54,53 @@ def _whole_people(
     for row in start.spread:
         name = system.compartments[row]
         whole_counts(people[row].sum(), name, setting.where(f"initial.{name}"))
-        whole, left_over, weights = divided(people[row])
+        whole, left = start.shared_out(row)
         rest = start.rest if start.rest is not None else -1
         if not any(name in group and system.compartments[rest] in group for group in groups):
             rest = -1
-        if left_over and row in system.infected_rows:
-            scattered.append((row, left_over, weights, rest))
-        else:
-            whole[np.argsort(-weights, kind="stable")[:left_over]] += 1
+        for strata, count, weights in left:
+            if count < 0:
+                whole_counts(people[row, strata].sum(), name, setting.where(f"initial.{name}"))
+            elif count and row in system.infected_rows and len(left) <= _MOST_SCATTERED:
+                scattered.append((row, count, np.bincount(strata, weights, system.count), rest))
+            else:
+                whole[strata[np.argsort(-weights, kind="stable")[:count]]] += 1
         if rest >= 0:
             people[rest] += people[row] - whole
         people[row] = whole
     return setting.whole(people), scattered
 
 
-def _on_links(matrix: Any, links: Sequence[tuple[np.ndarray, np.ndarray]]) -> Any:
-    """The matrix with an entry for each link, so that `p` keeps its length when one is closed."""
-    given = sparse.coo_array(matrix)
-    rows, columns = np.hstack([(given.row, given.col), *links])
-    entries = np.pad(given.data, (0, len(rows) - given.nnz))
-    return sparse.csr_array((entries, (rows, columns)), given.shape)
-
-
-def _terms(
-    system: Strata, meetings: Sequence[Coupling]
-) -> tuple[list[Term] | None, dict[Expr, Sum]]:
-    rates, mixing = system.rates, system.contacts
-    if mixing is None:
+def _terms(system: Strata) -> tuple[list[Term] | None, dict[Expr, Sum]]:
+    """A sum comes after those that it reads."""
+    rates, mixing, births = system.rates, system.contacts or Mixing(), system.migration.births
+    if not (mixing.factors or births):
         return None, {}
-    terms = [Term(index, rate) for index, rate in enumerate(rates.local) if rate != 0]
     sums: dict[Expr, Sum] = {}
-    # Reciprocal contacts turn links round, and commuters also spend time at home.
-    home = np.arange(system.count)
-    links = [(home, home), *[(coupling.sources, coupling.targets) for coupling in meetings]]
-    reach = _on_links(mixing.matrix, links + [pair[::-1] for pair in links])
-    matrix = sparse.csr_array(reach.T) if rates.commuters else reach
+    matrix_of = functools.cache(lambda factor: factor.matrix)
 
-    def summed(expression: Expr) -> Expr:
-        sums[symbol := sympy.Dummy()] = Sum(matrix, expression)
+    @functools.cache
+    def summed(factor: Factor, expression: Expr) -> Expr:
+        sums[symbol := sympy.Dummy()] = Sum(matrix_of(factor), expression)
         return symbol
 
-    present = functools.partial(rates.present, total=functools.cache(summed))
+    def present(expression: Expr) -> Expr:
+        if mixing.commuting is None:
+            return expression
+        return rates.present(expression, functools.partial(summed, mixing.commuting.T))
+
+    local = list(rates.local)
+    if births:
+        youngest = births[0].youngest
+        into_first = Factor(youngest.T, np.ones(youngest.pairs.size))
+        for index in births[1]:
+            local[index] = summed(into_first, local[index])
+    terms = [Term(index, rate) for index, rate in enumerate(local) if rate != 0]
     for contact in rates.contacts:
-        if rates.commuters:
-            among = present(contact.susceptibility) if contact.reaches else None
-            force = present(contact.infectiousness)
-        else:
-            among, force = None, summed(contact.infectiousness)
+        force = present(contact.infectiousness)
+        for factor in mixing.groups if contact.mixes else ():
+            force = summed(factor, force)
+        among = present(contact.susceptibility) if contact.reaches else None
         exposed = contact.susceptibility if among is None else among
-        terms.append(Term(contact.flow, exposed * force, among=among))
+        terms.append(Term(contact.flow, exposed * present(contact.exposure) * force, among=among))
     return terms, sums

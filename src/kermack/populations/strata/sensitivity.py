@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from kermack.engine.program import Evaluator
 from kermack.errors import ComputationError
 from kermack.numerics.linear_solve import linear_solver
 from kermack.populations.strata.base import Strata
 from kermack.populations.strata.conservation import conserved_totals
+from kermack.populations.strata.mixing import Mixing
 from kermack.system.links import Links
 from kermack.system.reduced import Reduced, is_at_rest
 
@@ -36,7 +36,7 @@ class Sensitivity:
         self.steps, model = system.model.kinetics.stoichiometry, system.model
         steps = self.steps[system.infected_rows]
         gains = np.maximum(steps, 0) * np.isin(range(len(model.flows)), model.roles.new_infections)
-        self.flow_worth = (gains + self.r0 * (steps - gains)).T @ self.worth
+        self.flow_worth = system.entered((gains + self.r0 * (steps - gains)).T @ self.worth)
         # Rates are linear in so few cases, and vanish without them, so no digits cancel.
         people = system.by_stratum(self.x).sum(axis=0)
         self.few = 1e-12 * people[people > 0].min(initial=people.max() or 1.0) / self.sojourn.max()
@@ -81,32 +81,29 @@ class Sensitivity:
         """`changed` differs in the parameters of its rates alone."""
         effects = self._attributed(changed, self.seeded, self.flow_worth) / self.few
         if np.any(changed.flows(self.t, self.x) != self.system.flows(self.t, self.x)):
-            effects += self._attributed(changed, self.x, self.steps.T @ self._prices)
+            prices = self.system.entered(self.steps.T @ self._prices)
+            effects += self._attributed(changed, self.x, prices)
         return effects
 
     def _attributed(self, changed: Strata, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The change in the weighted sum of flows, by the place whose parameters bring it."""
         system, t = self.system, self.t
         effects = (weights * (changed.flows(t, x) - system.flows(t, x))).sum(axis=0)
-        if system.contacts is None:
+        if (mixing := system.contacts) is None:
             return effects
-        # A change in infectiousness counts in the place of the cases, not of the exposed.
-        matrix, (susceptibility, before) = system.contacts.matrix, _sides(system, t, x)
-        changes = _sides(changed, t, x)[1] - before
-        for contact, pool, change in zip(
-            system.rates.contacts, susceptibility, changes, strict=True
-        ):
-            if contact.reaches:
-                exposed = weights[contact.flow] * pool
-                effects += (matrix.T @ exposed) * change - exposed * (matrix @ change)
+        # A change counts where people meet or, in infectiousness, in the stratum of the cases.
+        before, after = system.sides(t, x), changed.sides(t, x)
+        for k, contact in enumerate(system.rates.contacts):
+            (pool, exposure, cases), (_, more_exposure, more_cases) = (
+                before[:, k],
+                after[:, k] - before[:, k],
+            )
+            among = mixing if contact.mixes else Mixing()
+            exposed = present = weights[contact.flow] * pool
+            by_exposure = more_exposure * among.met(cases)
+            force = by_exposure + exposure * among.met(more_cases)
+            if contact.reaches and mixing.commuting:
+                present, force = mixing.commuting.T @ exposed, mixing.commuting @ force
+            effects += present * by_exposure - exposed * force
+            effects += among.met(present * exposure, backwards=True) * more_cases
         return effects
-
-
-def _sides(system: Strata, t: float, x: np.ndarray) -> np.ndarray:
-    """The susceptibility and the infectiousness, each as contacts by places."""
-    program, channels = system.program, system.channels
-    fields = [*channels.susceptibility, *channels.infectiousness]
-    evaluator = Evaluator(program)  # of its own, since it keeps the rows that it is asked for
-    evaluator.load(system.p)
-    rows = program.picks(np.concatenate([field.positions for field in fields]))
-    return evaluator.values(rows, t, x).reshape(2, -1, system.count)

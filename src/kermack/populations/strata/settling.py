@@ -34,7 +34,7 @@ def settled(system: Strata, t: float, start: np.ndarray, guess: np.ndarray | Non
 
 def require_no_drained_group(system: Strata, t: float) -> None:
     """A group that dwindles keeps its prevalence, and so infects others however small it gets."""
-    if system.stratum_kind != "group" or not system.migration or system.contacts is None:
+    if not system.migration or system.contacts is None or not system.contacts.groups:
         return
     start = system.without_history()
     try:
@@ -42,17 +42,23 @@ def require_no_drained_group(system: Strata, t: float) -> None:
     except NotApplicable:
         return
     remains = people > ROUNDING * people.sum()
-    is_met = system.contacts.matrix.T @ (1.0 * remains) > 0
+    is_met = system.contacts.met(1.0 * remains, backwards=True) > 0
     for group in np.flatnonzero(~remains & is_met & system.by_stratum(start).any(axis=0)).tolist():
+        ageing = system.migration.ageing
         raise NotApplicable(
-            f"R0 and the equilibria are not defined: migration empties the group "
+            f"R0 and the equilibria are not defined: {'ageing' if ageing else 'migration'} "
+            "empties the group "
             f"'{(system.strata or ())[group]}', while others keep their contacts with it",
-            "Refill it, for example with a birth rate that is above 0 only in that group.",
+            "Add births and deaths to the model, or leave out ageing."
+            if ageing
+            else "Refill it, for example with a birth rate that is above 0 only in that group.",
         )
 
 
 def _only_migration_acts(system: Strata, t: float, people: np.ndarray) -> bool:
     """Whether flows cancel within each place, however the occupied compartments are spread."""
+    if system.migration.births:
+        return False
     weights = np.random.default_rng(0).uniform(0.5, 1.5, people.shape)
     flows = system.flows(t, (people.mean(axis=1, keepdims=True) * weights).ravel())
     steps = system.model.kinetics.stoichiometry[system.acting_rows]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,30 @@ class Start:
     spread: tuple[int, ...] = ()  # the compartments that were given as a total
     rest: int | None = None
     notes: tuple[str, ...] = ()
+    labels: Mapping[int, np.ndarray] = field(default_factory=dict)  # if totals were by an axis
+
+    def shared_out(self, row: int) -> tuple[np.ndarray, list[tuple[np.ndarray, int, np.ndarray]]]:
+        """Whole people by stratum, and for each total that leaves some over: its strata, how many
+        are left, and their probabilities of each. If the total is not whole, the number is -1."""
+        people, labels = self.people[row], self.labels.get(row)
+        whole, left = np.floor(people + 1e-6), []
+        uneven = np.flatnonzero(people - whole > 1e-6)
+        keys = 0 * uneven if labels is None else labels[uneven]
+        order = np.argsort(keys, kind="stable")
+        for strata in np.split(uneven[order], np.flatnonzero(np.diff(keys[order])) + 1):
+            if total := float((parts := (people - whole)[strata]).sum()):
+                is_whole = row in self.spread and abs(total - round(total)) <= 1e-6 * len(people)
+                left.append((strata, round(total) if is_whole else -1, parts / total))
+        return whole, left
 
 
 def starting_state(
     setting: Setting,
     names: Names,
     sizes: np.ndarray | None,
-    by_stratum: Callable[[Any, str, SourceLocation | None], Numbers],
+    by_stratum: Callable[[Any, str, SourceLocation | None], tuple[Numbers, np.ndarray | None]],
 ) -> Start:
+    """`by_stratum` reads a table: its entries, and each stratum's entry if they share some."""
     model, values = setting.model, setting.values
     shares = np.full(len(names), 1 / len(names)) if sizes is None else sizes / sizes.sum()
     people = np.zeros((len(model.compartments), len(names)))
@@ -39,7 +55,7 @@ def starting_state(
             for name in [name for name in group if name in naive][:1]:
                 people[model.compartments.index(name)] = shares if sizes is None else sizes
         return Start(people, notes=("No initial values were given: everyone is susceptible.",))
-    rest, spread = setting.rest(), []
+    rest, spread, labels = setting.rest(), [], {}
     for name, given in setting.initial.items():
         row, place = model.compartments.index(name), setting.where(f"initial.{name}")
         if name == rest:
@@ -50,9 +66,17 @@ def starting_state(
             spread += [] if np.ndim(value) else [row]
         else:
             what = f"the initial {name}"
-            people[row] = by_stratum(given, what, place).evaluated(values, what, place)
+            numbers, entries = by_stratum(given, what, place)
+            totals = numbers.evaluated(values, what, place)
+            if entries is None:
+                people[row] = totals
+                continue
+            weights = shares + (np.bincount(entries, shares) == 0)[entries]
+            people[row] = totals[entries] * weights / np.bincount(entries, weights)[entries]
+            spread.append(row)
+            labels[row] = entries
     if rest is None:
-        return Start(people, tuple(spread))
+        return Start(people, tuple(spread), labels=labels)
     members = next(group for group in model.roles.populations if rest in group)
     others = people[[model.compartments.index(name) for name in members]].sum(axis=0)
     place = setting.where(f"initial.{rest}")
@@ -74,11 +98,4 @@ def starting_state(
         )
     row = model.compartments.index(rest)
     people[row] = np.maximum(sizes - others, 0.0)
-    return Start(people, tuple(spread), row)
-
-
-def divided(counts: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
-    """Whole people by place, how many are left over, and their probabilities of each place."""
-    whole = np.floor(counts + 1e-6)
-    parts = np.where(counts - whole > 1e-6, counts - whole, 0.0)
-    return whole, round(float((counts - whole).sum())), parts / (parts.sum() or 1.0)
+    return Start(people, tuple(spread), row, labels=labels)

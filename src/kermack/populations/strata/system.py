@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from kermack.errors import InputError, listing
+from kermack.errors import ComputationError, InputError, listing
 from kermack.model.parameters import Values
+from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
-from kermack.populations.strata import settling
+from kermack.populations.strata import factored, settling
 from kermack.populations.strata.base import Strata
 from kermack.populations.strata.conservation import conserved_totals
 from kermack.populations.strata.migration import Migration, Routes
 from kermack.populations.strata.sensitivity import Sensitivity
-from kermack.populations.strata.start import divided
-from kermack.system.early_spread import require_counted_cases
+from kermack.system.early_spread import EarlySpread, require_counted_cases
 from kermack.system.links import Linked, Links
 from kermack.system.search import EquilibriumStates
 from kermack.system.system import Finding, Formulas, System
+
+_MOST_COUPLED = 100_000_000  # entries of a Jacobian, which take about 10 GB to work with
 
 
 class StrataSystem(Strata):
@@ -31,10 +33,37 @@ class StrataSystem(Strata):
     def next_generation(self, t: float, x: np.ndarray) -> NextGeneration:
         """That of the disease-free state is kept, since many questions need its eigenvectors."""
         if x is not self._kept.get(("disease-free", t)) and x is not self.given_disease_free:
-            return super().next_generation(t, x)
+            return self._next_generation(t, x)
         if ("invasion", t) not in self._kept:
-            self._kept["invasion", t] = super().next_generation(t, x)
+            self._kept["invasion", t] = self._next_generation(t, x)
         return self._kept["invasion", t]
+
+    def _next_generation(self, t: float, x: np.ndarray) -> NextGeneration:
+        found = super().next_generation(t, x)
+        is_chained = isinstance(found.f, factored.Chained)
+        return factored.ChainedGeneration(found.f, found.v) if is_chained else found
+
+    def new_infections(self, t: float, x: np.ndarray, flows: Collection[int]) -> Matrix:
+        if (chained := factored.new_infections(self, t, x, flows)) is not None:
+            return chained
+        self._require_room()
+        return super().new_infections(t, x, flows)
+
+    def jacobian(self, t: float, x: np.ndarray) -> Matrix:
+        self._require_room()
+        return super().jacobian(t, x)
+
+    def early_spread(self, t: float) -> EarlySpread:
+        self._require_room()
+        return super().early_spread(t)
+
+    def _require_room(self) -> None:
+        if self.coupled_entries > _MOST_COUPLED:
+            raise ComputationError(
+                f"the Jacobian would have {self.coupled_entries:,} entries, one for each link of "
+                f"commuting and each two groups, above the limit of {_MOST_COUPLED:,}",
+                "Merge groups into wider bands, or leave out the smallest links.",
+            )
 
     def disease_free(self, t: float, like: System | None = None) -> np.ndarray:
         if ("disease-free", t) not in self._kept and like is None:
@@ -48,7 +77,9 @@ class StrataSystem(Strata):
         from kermack.populations.strata.equilibria import all_equilibria
 
         settling.require_no_drained_group(self, t)
-        return all_equilibria(self, t)
+        if ("equilibria", t) not in self._kept:
+            self._kept["equilibria", t] = all_equilibria(self, t)
+        return self._kept["equilibria", t]
 
     def formulas(self, t: float) -> Formulas:
         from kermack.populations.strata.formulas import reproduction_formulas
@@ -64,16 +95,15 @@ class StrataSystem(Strata):
         """Cases that were given as a total, and do not divide evenly, fall at random."""
         early, log_lost = self.early_spread(t), 0.0
         require_counted_cases(float(early.cases.sum()))
-        cases, survival = self.in_rows(early.cases), self.in_rows(early.survival)
-        for row, counts, alive in zip(self.infected_rows, cases, survival, strict=True):
-            whole, left_over, weights = divided(counts)
-            if weights.any() and (
-                row not in self.start.spread or abs(counts.sum() - whole.sum() - left_over) > 1e-6
-            ):
-                require_counted_cases(float(counts[weights > 0][0]))
+        for row, alive in zip(self.infected_rows, self.in_rows(early.survival), strict=True):
+            whole, left = self.start.shared_out(row)
             with np.errstate(divide="ignore"):
                 log_lost += whole[whole > 0] @ np.log1p(-alive[whole > 0])
-                log_lost += left_over * np.log1p(-min(weights @ alive, 1.0))
+                for strata, count, weights in left:
+                    if count < 0:
+                        require_counted_cases(float(self.start.people[row, strata[0]]))
+                    elif count:
+                        log_lost += count * np.log1p(-min(weights @ alive[strata], 1.0))
         return float(-np.expm1(log_lost)) + 0.0
 
     def findings(self, t: float) -> list[Finding]:
@@ -113,7 +143,7 @@ class StrataSystem(Strata):
             rows = self._moving_by(key)
             routes[key] = Routes(old.routes[old.keys[rows[0]]].links, rates[key])
             keys |= dict.fromkeys(rows, key)
-        return self._with(self.values, Migration(self.count, routes, keys))
+        return self._with(self.values, Migration(self.count, routes, keys, old.ageing))
 
     def _sensitivity(self, t: float) -> Sensitivity:
         if ("sensitivity", t) not in self._kept:

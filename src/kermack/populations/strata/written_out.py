@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,10 +18,16 @@ from kermack.model.parameters import Parameters, Values, read_value
 from kermack.model.roles import Roles
 from kermack.model.statements import Statements
 from kermack.populations.strata.base import Strata
+from kermack.populations.strata.mixing import Factor, product
 
 
 def fraction(value: float) -> Expr:
     return sympy.Rational(simplest_fraction(float(value)))
+
+
+def _times(matrix: Any, vector: Sequence[Expr]) -> list[Expr]:
+    rows = matrix.tolist()
+    return [sympy.Add(*[a * b for a, b in zip(row, vector, strict=True) if a != 0]) for row in rows]
 
 
 class WrittenOut:
@@ -62,33 +69,42 @@ class WrittenOut:
         self.couplings[symbol] = float(value)
         return symbol
 
+    def _matrix(self, letter: str, factors: Sequence[Factor]) -> Any:
+        """Their product over the strata."""
+        if not factors:
+            return sympy.eye(self.system.count)
+        numbers = product(factors).toarray()
+        return sympy.Matrix(
+            *numbers.shape, lambda i, j: self._coupling(f"{letter}_{i + 1}{j + 1}", numbers[i, j])
+        )
+
     def _within(self) -> list[Flow]:
         system, strata = self.system, range(self.system.count)
         model, rates, contacts = system.model, system.rates, system.contacts
         table = [[rate.xreplace(self._local[j]) for j in strata] for rate in rates.local]
         if contacts is not None:
-            letter, numbers = "p" if rates.commuters else "C", contacts.matrix.toarray()
-            reach = [
-                [self._coupling(f"{letter}_{i + 1}{j + 1}", numbers[i, j]) for j in strata]
-                for i in strata
-            ]
+            met = self._matrix("C", contacts.groups)
+            stays = self._matrix("p", [contacts.commuting] if contacts.commuting else [])
             present = [
                 self._local[j]
                 | {
-                    model.states[row]: sum(reach[i][j] * self._people[row][i] for i in strata)
+                    model.states[row]: sum(stays[i, j] * self._people[row][i] for i in strata)
                     for row in system.indices(rates.commuters)
                 }
                 for j in strata
             ]
             for contact in rates.contacts:
-                there = [contact.infectiousness.xreplace(present[j]) for j in strata]
+                force = [contact.infectiousness.xreplace(present[j]) for j in strata]
+                force = _times(met, force) if contact.mixes else force
+                force = [contact.exposure.xreplace(present[j]) * force[j] for j in strata]
+                force = _times(stays, force) if contact.reaches else force
                 for i in strata:
-                    force = (
-                        sum(reach[i][j] * there[j] for j in strata) if contact.reaches else there[i]
-                    )
-                    table[contact.flow][i] += (
-                        contact.susceptibility.xreplace(self._local[i]) * force
-                    )
+                    pool = contact.susceptibility.xreplace(self._local[i])
+                    table[contact.flow][i] += pool * force[i]
+        if births := system.migration.births:
+            for index in births[1]:
+                born = list(zip(table[index], births[0].first, strict=True))
+                table[index] = [sympy.Add(*[r for r, first in born if first == j]) for j in strata]
         return [
             replace(
                 flow,
@@ -104,13 +120,15 @@ class WrittenOut:
 
     def _between(self) -> list[Flow]:
         migration = self.system.migration
-        rates = {key: self._link_rates(key) for key in migration.routes}
+        rates = [self._link_rates(key) for key in migration.routes]
+        if ageing := migration.ageing:
+            rates.append([self._coupling(f"a_{k}", rate) for k, rate in enumerate(ageing.rates, 1)])
         flows = []
-        for row, key in migration.keys.items():
-            routes, people = migration.routes[key], self._people[row]
-            for start, end, rate in zip(routes.sources, routes.targets, rates[key], strict=True):
-                move = (people[start].name, people[end].name, rate * people[start])
-                flows += [Flow.between(*move, SourceLocation())] if rate != 0 else []
+        for (routes, rows), each in zip(migration.parts, rates, strict=True):
+            for people in [self._people[row] for row in rows]:
+                for start, end, rate in zip(routes.sources, routes.targets, each, strict=True):
+                    move = (people[start].name, people[end].name, rate * people[start])
+                    flows += [Flow.between(*move, SourceLocation())] if rate != 0 else []
         return flows
 
     def _link_rates(self, key: str) -> list[Expr]:

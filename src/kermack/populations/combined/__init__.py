@@ -1,0 +1,1 @@
+"""Groups crossed with groups, patches or households."""

@@ -19,6 +19,7 @@ from kermack.kernels.layout import Layout
 from kermack.kernels.leap_rates import Leaps, all_rates, leaps_of
 from kermack.kernels.pooled_leaps import (
     FROM_STRATA,
+    elsewhere,
     fire_in_turn,
     overdrawn,
     pooled_span,
@@ -142,16 +143,23 @@ def _runs(
                 taken, single = _draw(now, halfway, span, is_single, fired, rng)
                 if leaps.is_pooled:
                     fire_in_turn(leaps, memory, taken / span, is_single, fired, trial, rng)
-                else:
-                    for channel in range(len(fired)):
-                        if fired[channel] > 0.0:
-                            fired[channel] = poisson(rng, min(fired[channel], 2.0**55))
-                    _advance(leaps, memory, fired, 1.0, is_single, trial)
+                    if single >= 0 and not _fire(leaps, single, trial, 1.0):
+                        # It was drawn for somebody who was only expected there.
+                        _fire(leaps, single, trial, -1.0)
+                        all_rates(tables, leaps, trial, t + taken, work.each, halfway)
+                        single = elsewhere(leaps, single, halfway, rng)
+                        if single >= 0 and not _fire(leaps, single, trial, 1.0):
+                            return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
+                    break
+                for channel in range(len(fired)):
+                    if fired[channel] > 0.0:
+                        fired[channel] = poisson(rng, min(fired[channel], 2.0**55))
+                _advance(leaps, memory, fired, 1.0, is_single, trial)
                 if single >= 0 and not _fire(leaps, single, trial, 1.0):
                     if not _fire(leaps, single, memory, 1.0):
                         return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
                     _fire(leaps, single, memory, -1.0)
-                elif leaps.is_pooled or _is_feasible(leaps, trial):
+                elif _is_feasible(leaps, trial):
                     break
                 span = taken / 2
 

@@ -149,6 +149,18 @@ def fire_in_turn(
                 trial[steps.column[entry]] += steps.value[entry] * events
 
 
+@subroutine
+def elsewhere(leaps: Leaps, channel: int, rates: np.ndarray, rng: Any) -> int:
+    """A channel of the same kind, in proportion to the rates; -1 if they are all 0."""
+    first, last = leaps.first[leaps.kind[channel]], leaps.first[leaps.kind[channel] + 1]
+    chosen, whole = -1, 0.0
+    for other in range(first, last):
+        if rates[other] > 0.0:
+            whole += rates[other]
+            chosen = other if uniform(rng) * whole < rates[other] else chosen
+    return chosen
+
+
 @inline
 def thinned(rng: Any, people: float, hazard: float) -> float:
     """How many of them have an event: binomial, with the probability 1 - exp(-hazard).

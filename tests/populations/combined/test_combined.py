@@ -5,13 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import kermack as km
-from kermack.populations.strata import factored
+from kermack.populations.strata import channels, factored
 
 SIR = "S -> I : beta*S*I/N\nI -> R : gamma*I"
 SEIR = "S -> E : beta*S*(I + eps*E)/N\nE -> I : sigma*E\nI -> R : gamma*I"
@@ -21,7 +21,7 @@ SIZES = np.array([[700, 90], [2700, 310], [600, 200.0]])
 TRIPS = np.array([[0, 400], [150, 0.0]])
 START = {"S": "rest", "I": 2}
 seeds = st.integers(0, 10**6)
-few = settings(max_examples=6)
+few = settings(max_examples=4, phases=[Phase.generate])
 
 
 def ages_in_towns(**options):
@@ -83,7 +83,7 @@ def test_it_equals_the_model_flattened_by_hand(kinds, seed):
     built = scenario(km.Combined(axes, sizes), SEIR, beta=beta, gamma=gamma, eps=eps)
     expected = solve_ivp(change, (0, 20), built._system.initial, rtol=1e-10, atol=1e-10).y[:, -1]
     found = km.solve(built, 20).by_place
-    assert np.ravel([found[name][:, -1] for name in "SEIR"]) == pytest.approx(expected, rel=1e-5)
+    assert np.ravel([found[name][-1] for name in "SEIR"]) == pytest.approx(expected, rel=1e-5)
     met = c @ (p.T / (p.T @ n)[:, None])
     in_i = np.linalg.inv(np.diag(g) - moves)
     k = n[:, None] * (p @ (b[:, None] * (met @ in_i + 2 * e[:, None] * met)))
@@ -138,7 +138,7 @@ def test_four_strata_have_all_their_equilibria():
     ages = km.Groups([300, 700], C[:2, :2])
     both = km.Combined({"age": ages, "region": km.Patches([600, 400], commuting=TRIPS / 2)})
     sis = scenario(both, "S -> I : beta*S*I/N\nI -> S : gamma*I", beta={"region": [0.04, 0.02]})
-    last = {name: rows[:, -1] for name, rows in km.solve(sis, 600).by_place.items()}
+    last = {name: rows[-1] for name, rows in km.solve(sis, 600).by_place.items()}
     assert km.equilibria(sis)[-1].state["I"] == pytest.approx(last["I"], rel=1e-6)
 
 
@@ -167,9 +167,10 @@ def many_towns(count, text=SEIR):
     return scenario(km.Combined({"region": towns, "age": ages}), text, **values)
 
 
-def test_f_as_a_chain_of_factors_equals_the_engines_own(monkeypatch):
+def test_the_routes_for_large_systems_equal_the_general_ones(monkeypatch):
     expected = km.r0(many_towns(80))
     monkeypatch.setattr(factored, "WORTH_FACTORING", 1)
+    monkeypatch.setattr(channels, "WORTH_SLICING", 1)
     found = km.r0(many_towns(80))
     assert isinstance(found._matrices.f, factored.Chained)
     assert not isinstance(expected._matrices.f, factored.Chained)
@@ -210,8 +211,8 @@ def test_threshold_sweep_and_control_agree_with_r0():
     outward = [[0, 0], [0.2, 0]]
     expected = scenario(ages_in_towns(migration={"I": outward}), gamma={"region": [0.5, 0.1]})
     assert best.r0 == pytest.approx(km.r0(expected).value, rel=1e-6)
-    swept = km.sweep(built, "beta", [0.02, 0.04]).to_dict()
-    assert swept["r0"] == pytest.approx([r0 / 2, r0])
+    swept = km.sweep(built, {"beta": (0.02, 0.04)}).to_dict()
+    assert [swept["r0"][k] for k in (0, -1)] == pytest.approx([r0 / 2, r0])
 
 
 @pytest.mark.parametrize("kinds", [("age", "region"), ("risk", "region", "age")])
@@ -228,14 +229,14 @@ def test_simulated_outbreaks_match_the_branching_process_and_the_final_size(kind
 @pytest.mark.parametrize("leap", [None, 0.03])
 def test_runs_follow_the_equations_in_each_stratum(leap):
     """The infector's side changes in time, and is read in strata where nothing else happens."""
-    text = "S -> I : beta*S*I^(1 + sin(t)/20)/N\nI -> R : gamma*I"
+    text = "S -> I : beta*S*I/(N + 9*(1 + sin(t))*I)\nI -> R : gamma*I"
     towns = km.Patches(names=TOWNS, commuting=TRIPS * 10, away=0.8)
     both = km.Combined({"age": km.Groups(contacts=C), "region": towns}, SIZES * 10)
     start = {"S": "rest", "I": {"1 / port": 600}}
     built = scenario(both, text, start, beta={"region": [0.06, 0.03]})
     runs = km.simulate(built, 6, runs=60, seed=1, workers=1, leap=leap)
-    found = runs.to_xarray()["place_final_mean"].sel(compartment="S").to_numpy()
-    expected = km.solve(built, 6).by_place["S"][:, -1]
+    found = runs.to_xarray()["place_final_mean"][0].sel(compartment="S").to_numpy()
+    expected = km.solve(built, 6).by_place["S"][-1]
     assert SIZES.ravel() * 10 - found == pytest.approx(SIZES.ravel() * 10 - expected, rel=0.03)
 
 

@@ -107,7 +107,11 @@ def test_parameters_by_axis(given, expected):
 
 def test_a_file_under_an_axis_is_found_beside_the_scenario(load, tmp_path):
     (tmp_path / "beta.csv").write_text("region,beta\nfarm,3\ncity,1\nport,2\n")
-    for beta in ('{ region = "beta.csv" }', '{ region = { file = "beta.csv" } }', '{ file = "beta.csv" }'):
+    for beta in (
+        '{ region = "beta.csv" }',
+        '{ region = { file = "beta.csv" } }',
+        '{ file = "beta.csv" }',
+    ):
         assert load(BETA=beta).parameters["beta"].tolist() == [1, 2, 3] * 2
 
 
@@ -148,7 +152,10 @@ def test_the_first_axis_gives_the_people_unless_it_has_only_shares():
         (ROWS, {"SIZES": '"sizes.csv"\naway = 0.3'}, ["'away' is not an axis"]),
         (
             ROWS,
-            {"REGION": "commuting = [['city', 'port', 5]]\naway = 'beta'", "BETA": "{ age = [1, 0] }"},
+            {
+                "REGION": "commuting = [['city', 'port', 5]]\naway = 'beta'",
+                "BETA": "{ age = [1, 0] }",
+            },
             ["away differs"],
         ),
     ],

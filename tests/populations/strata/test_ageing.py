@@ -1,15 +1,18 @@
 """Ageing, with births into the first band."""
 
-from dataclasses import replace
-from types import SimpleNamespace
+import copy
 
 import numpy as np
 import pytest
+import sympy
 
 import kermack as km
+from kermack.populations.strata.written_out import WrittenOut
 
 DEATHS = "\n".join(f"{name} -> : mu*{name}" for name in "SIR")
-TEXT = f"-> S : (1 - cover)*mu*N\n-> R : cover*mu*N\nS -> I : beta*S*I/N\nI -> R : gamma*I\n{DEATHS}"
+TEXT = (
+    f"-> S : (1 - cover)*mu*N\n-> R : cover*mu*N\nS -> I : beta*S*I/N\nI -> R : gamma*I\n{DEATHS}"
+)
 VALUES = {"beta": 300, "gamma": 50, "mu": 1 / 70, "cover": 0.3}
 BANDS, SIZES = ["0-4", "5-17", "18+"], np.array([1e5, 2e5, 7e5])
 START = {"S": "rest", "I": 10}
@@ -54,26 +57,25 @@ def test_it_equals_migration_with_a_birth_rate_in_one_band():
         assert found.state[name] == pytest.approx(expected.state[name], rel=1e-7)
 
 
-def test_two_bands_have_a_formula_and_a_complete_list_of_equilibria():
-    two = km.Groups([2e5, 8e5], [[1, 0.4], [0.1, 0.6]], bands=[0, 15], ageing=True)
-    scenario = aged(text="-> S : mu*N\nS -> I : beta*S*I/N\nI -> S : gamma*I\nS -> : mu*S\nI -> : mu*I", population=two)
-    r0, points = km.r0(scenario), km.equilibria(scenario)
-    if r0.formula is not None:
-        assert float(r0.formula.subs({**scenario.parameters, **r0.where})) == pytest.approx(r0.value)
-    assert points.complete
-    assert points[-1].state["I"] == pytest.approx(km.solve(scenario, 400).by_place["I"][:, -1])
+def test_the_equations_that_the_algebra_gets_are_those_of_the_engine():
+    ages = km.Groups([2e5, 8e5], [[1, 0.4], [0.1, 0.6]], bands=[0, 15], ageing=True)
+    towns = km.Patches([60, 40], commuting=[[0, 9], [5, 0]], migration={"I": 2})
+    both = km.Combined({"age": ages, "region": towns})
+    system = aged(population=both, beta=[100, 200, 300, 400])._system
+    written = WrittenOut(system, named_couplings=False)
+    x = np.random.default_rng(0).uniform(10, 99, system.size)
+    known = dict(zip(written.states, x, strict=True))
+    known |= {sympy.Symbol(name): v for name, v in system.values.items() if not np.ndim(v)}
+    found = [float(equation.xreplace(known)) for equation in written.equations()]
+    assert found == pytest.approx(system.rhs(0, x))
 
 
 def test_the_unit_of_time_sets_the_pace():
     years = aged()
     days = aged(**{name: VALUES[name] / 365 for name in ("beta", "gamma", "mu")})
-    setting = days._setting
-    if hasattr(setting, "years_per_unit"):
-        setting = replace(setting, years_per_unit=1 / 365)
-        system = days.population._system(setting)
-    else:
-        days.population._system(setting)
-        system = days.population._system(SimpleNamespace(**vars(setting), years_per_unit=1 / 365))
+    setting = copy.copy(days._setting)
+    object.__setattr__(setting, "years_per_unit", 1 / 365)
+    system = days.population._system(setting)
     x = years._system.initial
     assert 365 * system.rhs(0, x) == pytest.approx(years._system.rhs(0, x))
     assert any("taken to be a year" in note for note in years._system.notes)
@@ -111,10 +113,10 @@ def test_runs_follow_the_equations(leap):
     text = TEXT.replace("-> R : cover*mu*N", "-> R : 20*(1 + sin(t))")
     scenario = aged(text=text, population=towns_with_ages(0.01), beta=0, mu=0.1)
     runs = km.simulate(scenario, 5, runs=80, seed=1, workers=1, leap=leap)
-    found, expected = runs.to_xarray()["place_final_mean"], km.solve(scenario, 5).by_place
+    found, expected = runs.to_xarray()["place_final_mean"][0], km.solve(scenario, 5).by_place
     for name in "SR":
         assert found.sel(compartment=name).to_numpy() == pytest.approx(
-            expected[name][:, -1], rel=0.02, abs=3
+            expected[name][-1], rel=0.02, abs=3
         )
 
 

@@ -124,7 +124,12 @@ class Groups(Axis):
         self._bands = None if self._names.numbered else self._age_bands(self._stratum_kind)
 
     def _in_bands(
-        self, sizes: Listed | None, layers: list[Written], bands: Any, contact_bands: Any, named: list[str] | None
+        self,
+        sizes: Listed | None,
+        layers: list[Written],
+        bands: Any,
+        contact_bands: Any,
+        named: list[str] | None,
     ) -> tuple[list[str], Listed | None, list[Coupling] | None]:
         """The bands' names and sizes, and the contacts if they had to be merged."""
         place, first = self._where("bands"), layers[0]

@@ -21,6 +21,9 @@ from kermack.populations.strata.coupling import Pairs
 from kermack.populations.strata.mixing import Pattern, Repeated
 from kermack.populations.strata.names import Names
 
+WORTH_SLICING = 200_000  # entries of a sum
+_MOST_SLICES = 100
+
 
 class StrataChannels(Channels):
     """After the parameters, `p` has each factor's weights of mixing, then the rates of `moves`.
@@ -119,15 +122,28 @@ class StrataChannels(Channels):
 
     def _along(self, links: Repeated, weights: Field) -> Callable[..., Field]:
         """What multiplies a field by these pairs' matrix."""
+        if links.count > WORTH_SLICING and 1 < links.before * links.after <= _MOST_SLICES:
+            each = self._along(Repeated(links.pairs), weights)
+            return functools.partial(self._by_slices, links.shape, each)
         flat, entries = links.flat(), links.each(np.arange(weights.size))
         sources, targets, is_plain = flat.sources, flat.targets, len(entries) == weights.size
         if np.any(sources[1:] < sources[:-1]):
             order, is_plain = stable_order(sources), False
             sources, targets, entries = sources[order], targets[order], entries[order]
-        matrix = _pattern(sources, targets, self.strata, self.strata)
+        matrix = _pattern(sources, targets, flat.size, flat.size)
         return functools.partial(
             self.sum, matrix, weights=weights if is_plain else self.gather(weights, entries)
         )
+
+    def _by_slices(
+        self, shape: tuple[int, int, int], each: Callable[..., Field], field: Field, **options: bool
+    ) -> Field:
+        """A sum for each combination of the other axes. They all read one copy of the weights."""
+        order, size = np.arange(self.strata).reshape(shape).swapaxes(1, 2).ravel(), shape[1]
+        field = self.gather(field, order) if shape[2] > 1 else field
+        parts = [each(field.part(first, size)) for first in range(0, self.strata, size)]
+        back = _pattern(np.arange(self.strata), np.argsort(order), self.strata, self.strata)
+        return self.sum(back, parts, **options)
 
     def _migrate(self, links: Pairs, rows: Sequence[int]) -> None:
         rates, each = self.number(count := len(links.sources)), np.arange(count)

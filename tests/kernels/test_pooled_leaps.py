@@ -31,7 +31,9 @@ def test_a_chain_of_single_people_has_no_error_of_first_order():
     """At this tolerance, a step that lets nobody pass two compartments would be 5% off."""
     text = "A -> B : A\nB -> C : 2*B\nC -> : C/2\nB -> : B\n-> A : 1"
     start = {name: [1] * COUNT for name in "ABC"}
-    scenario, runs = leaped(text, start, 3, 300, leap=0.2, migration={"B": 0.01})
+    scenario, runs = leaped(
+        text, start, 3, 300, leap=0.2, migration={"B": np.roll(np.eye(COUNT), 1, 1)}
+    )
     for name, expected in km.solve(scenario, 3).totals.items():
         assert runs.final[name].mean == pytest.approx(expected[-1], rel=0.02)
 

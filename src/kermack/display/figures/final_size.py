@@ -37,7 +37,12 @@ def panels(result: FinalSize, solution: Callable[[], Trajectory]) -> list[Panel]
         caption = f"The share of people ever infected, by {system.stratum_kind}."
         shares = {"": list(result.by_place.values())}
         draw = partial(strata.profile, system=system, series=shares, quantity="share ever infected")
-        found.append(Panel("attack_rates", f"Final size by {system.stratum_kind}", caption, draw))
+        title, axes = f"Final size by {system.stratum_kind}", strata.several_axes(system)
+        for axis in axes:
+            along = partial(draw, series={"": [*(result.by_axis or {})[axis].values()]}, axis=axis)
+            words = f"The share of people ever infected, by {axis}."
+            found.append(Panel(f"attack_rates_by_{axis}", f"Final size by {axis}", words, along))
+        found.append(Panel("attack_rates", title, caption, draw))
     return found
 
 

@@ -112,6 +112,11 @@ class StrataSystem(Strata):
         return findings(self, t)
 
     @property
+    def ordered_axes(self) -> tuple[str, ...]:
+        """Those of groups, such as ages, which figures show in their own order."""
+        return tuple(axis for axis, names in self.names.axes.items() if names.kind == "group")
+
+    @property
     def link_keys(self) -> tuple[str, ...]:
         return tuple(self.migration.routes)
 

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from kermack.analysis.continuation import scan_newton
 from kermack.analysis.continuation.family import Family
+from kermack.engine import evaluator, machine
+from kermack.engine.program import Evaluator, Job, address
+from kermack.system.dynamics import Dynamics
 from kermack.system.reduced import Reduced
 
 MOST_STATES = 12
-_VALUES, _STARTS, _ITERATIONS = 32, 4, 10
+_VALUES, _STARTS = 32, 4
 
 
 def scan(family: Family) -> np.ndarray:
@@ -22,7 +26,6 @@ def scan(family: Family) -> np.ndarray:
     origin[system.tallies] = 0.0
     basis = np.eye(system.size)[:, free]
     basis[pivots] = -reduced._laws
-    is_infected = np.isin(free, system.infected)
 
     random = np.random.default_rng(0)
     x = 10 ** random.uniform(-1.5, 0, (system.size, len(values)))
@@ -34,23 +37,27 @@ def scan(family: Family) -> np.ndarray:
             break
         y[:, outside] *= 0.7
 
-    # One call gives the residuals and their difference quotients.
-    program, p = system.program, np.array([family.numbers(v) for v in values[::_STARTS].tolist()])
-    p = np.tile(np.repeat(p, _STARTS, axis=0), (count + 1, 1))
-    factors = 1 + 1e-7 * np.eye(count, count + 1, 1)[:, :, None]
-    with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
-            x = origin[:, None] + basis @ (y[:, None] * factors).reshape(count, -1)
-            change = program.at(system.p).many(program.change, t, x.T, p).T[free]
-            change[is_infected] /= x[system.infected].sum(axis=0)  # removes the trivial root
-            change = change.reshape(count, count + 1, -1).transpose(2, 0, 1)
-            slopes = (change[:, :, 1:] - change[:, :, :1]) * 1e7
-            slopes[~(np.abs(np.linalg.det(slopes)) > 0)] = np.eye(count)
-            relative = np.linalg.solve(slopes, -change[:, :, :1])[:, :, 0].T
-            converged = np.abs(relative).max(axis=0) < 1e-4
-            step = y * np.clip(relative, -0.95, 100.0)
-            left, taken = (origin[:, None] + basis @ y)[pivots], -basis[pivots] @ step
-            y = y + step / np.max(taken / (0.95 * left), axis=0, initial=1.0)
-    x = origin[:, None] + basis @ y
+    p = np.repeat([family.numbers(v) for v in values[::_STARTS].tolist()], _STARTS, axis=0)
+    points = np.ascontiguousarray(np.c_[np.full(len(values), t), origin + (basis @ y).T, p])
+    converged = _newton(system, points, free, pivots, np.ascontiguousarray(basis.T))
+    x = points[:, 1 : 1 + system.size].T
     is_endemic = (x[system.infected] > 1e-7 * x.max(axis=0)).all(axis=0)
     return np.vstack([x, values]).T[converged & is_endemic & (x >= 0).all(axis=0)]
+
+
+def _newton(
+    system: Dynamics, points: np.ndarray, free: np.ndarray, pivots: np.ndarray, basis: np.ndarray
+) -> np.ndarray:
+    """Moves the states in `points`, and says which have converged."""
+    at, order = Evaluator(system.program), np.r_[free, pivots].astype(np.int64)
+    job, is_infected = Job(at, system.program.change, None), np.zeros(system.size)
+    is_infected[system.infected] = 1.0
+    arrays = map(address, (system.channels.slots, order, basis, is_infected))
+    sizes = system.size, len(system.p), len(free), len(pivots)
+    ints = np.array([machine.address_of(evaluator.sample), job.address, *arrays, *sizes], np.int64)
+    scratch = np.empty(2 * points.shape[1] + len(free) * (len(free) + 1))
+    status = np.empty(len(points), dtype=np.int64)
+    machine.compiled(scan_newton.newton)(
+        address(ints), len(points), address(points), address(scratch), address(status)
+    )
+    return status == 1

@@ -15,7 +15,7 @@ from scipy import sparse
 from kermack.analysis.ranges import with_values
 from kermack.errors import KermackError
 from kermack.model.codegen import evaluate
-from kermack.model.parameters import Values, names_in, read_value
+from kermack.model.parameters import Target, Values, names_in, read_value
 from kermack.numerics.tolerances import ROUNDING
 from kermack.scenario import Scenario
 from kermack.system.dynamics import Dynamics
@@ -130,6 +130,11 @@ class Family:
         """Whether a value is no more than `numbers(value)` on the typical system's channels."""
         typical, scenario = self.typical, self.scenario
         if not self.same_totals or scenario._disease_free or scenario.model.events:
+            return False
+        parameters = scenario._parameters
+        if scenario._timeline or parameters.affected_by({self.name}) & {
+            *parameters.of_type(Target)
+        }:
             return False
         if any(len(system.p) != len(typical.p) for system in self._probes):
             return False

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 from kermack.analysis.checks import Check, Checker
+from kermack.analysis.cycles.reached import LimitCycle, limit_cycles
 from kermack.analysis.equilibria import Equilibria, equilibria
 from kermack.analysis.final_size import FinalSize, final_size
 from kermack.analysis.long_run import long_run
@@ -44,6 +45,7 @@ class Analysis(Result):
     r_initial: float | None
     growth_rate: float | None
     equilibria: Equilibria | None
+    limit_cycles: tuple[LimitCycle, ...]
     final_size: FinalSize | None
     peak: Peak | None
     outbreak_probability: float | None
@@ -74,6 +76,7 @@ class Analysis(Result):
             "places": self._scenario._system.strata,
             "equilibria": None if self.equilibria is None else self.equilibria.points,
             "equilibria_complete": self.equilibria is not None and self.equilibria.complete,
+            "limit_cycles": self.limit_cycles,
             "final_size": self.final_size,
             "peak": self.peak,
             "outbreak_probability": self.outbreak_probability,
@@ -123,6 +126,7 @@ def analyze(subject: Scenario | Model, *, at: float = 0.0) -> Analysis:
     findings = ask("The population's own results", lambda: system.findings(at))
     stable = [p._x for p in points or () if p.stability == "stable" and not model.depends_on_time]
     run = long_run(scenario._system, stable)
+    reached = ask("The limit cycle", lambda: limit_cycles(scenario, run, points))
     checks = tuple(
         Checker(system, at, run, reproduction, growth, points, size, probability).checks()
     )
@@ -146,6 +150,7 @@ def analyze(subject: Scenario | Model, *, at: float = 0.0) -> Analysis:
         r_initial=effective(system, at, system.initial),
         growth_rate=growth,
         equilibria=points,
+        limit_cycles=reached.cycles if reached else (),
         final_size=size,
         peak=peak,
         outbreak_probability=probability,

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kermack.analysis.continuation.branches import Bifurcation, Branch
 from kermack.analysis.continuation.diagram import Diagram
 from kermack.analysis.continuation.family import Family, Gap, pieces
+from kermack.analysis.cycles.branches import CycleBifurcation, CycleBranch, Strobed
+from kermack.analysis.cycles.diagram import CycleDiagram
+from kermack.analysis.cycles.motion import forcing_of
 from kermack.analysis.final_size import final_size
 from kermack.analysis.mapping import Mapper
 from kermack.analysis.ranges import (
@@ -47,6 +50,9 @@ class Sweep(Tabular):
     skipped: tuple[Gap, ...]
     notes: tuple[str, ...]
     _scenario: Scenario = field(compare=False)
+    cycles: tuple[CycleBranch, ...] | None = None  # these three only if cycles were asked for
+    cycle_bifurcations: tuple[CycleBifurcation, ...] | None = None  # by `multiple`, then ascending
+    strobed: Strobed | None = None  # under forcing
 
     def _table(self) -> Table:
         """A row for each point of each branch; where every epidemic ends, for each value."""
@@ -60,7 +66,18 @@ class Sweep(Tabular):
             for number, branch in enumerate(self.branches)
             for k, (value, kind) in enumerate(zip(branch.values.tolist(), branch.stability))  # noqa: B905
         )
-        return ["branch", "kind", self.parameter, "stability", *names], rows
+        header = ["branch", "kind", self.parameter, "stability", *names]
+        if self.cycles is None:
+            return header, rows
+        extremes = (
+            (number, f"cycle {side}", value, branch.stability[k], *numbers)
+            for number, branch in enumerate(self.cycles, len(self.branches))
+            for side, table in (("min", branch.min), ("max", branch.max))
+            for k, (value, *numbers) in enumerate(
+                np.column_stack([branch.values, *table.values(), branch.period]).tolist()
+            )
+        )
+        return [*header, "period"], [*((*row, None) for row in rows), *extremes]
 
 
 def sweep(
@@ -69,6 +86,7 @@ def sweep(
     *,
     at: float = 0.0,
     starts: int | None = None,
+    cycles: bool = False,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -76,6 +94,7 @@ def sweep(
     """Follow all equilibria over `vary={"beta": (1, 6)}`, and locate where they change.
 
     `starts` is the number of values at which all equilibria are searched for, to start from.
+    With `cycles`, periodic orbits are followed too.
     """
     scenario = varied_scenario(subject, at)
     ranges = checked_ranges(scenario, vary)
@@ -85,6 +104,8 @@ def sweep(
         checked_count(starts, "the number of starts", 2, 1_000)
     name, low, high = ranges[0]
     mapper = Mapper(workers, executor, progress)
+    if cycles:
+        forcing_of(scenario)  # rates without a period are refused before any work is done
     families, gaps = pieces(Family(scenario, name, low, high, at))
     diagrams = [Diagram(family, starts, mapper) for family in families]
     if not diagrams:
@@ -111,6 +132,7 @@ def sweep(
     branches = [branch for diagram in diagrams for branch in diagram.branches]
     branches.sort(key=lambda branch: (not branch.complete, branch.kind != "disease-free"))
     points = sorted((p for d in diagrams for p in d.bifurcations), key=lambda point: point.value)
+    periodic = _cycles(diagrams, starts, mapper, notes) if cycles else {}
     return Sweep(
         parameter=name,
         range=(low, high),
@@ -125,17 +147,53 @@ def sweep(
         skipped=tuple(gaps),
         notes=tuple(dict.fromkeys([*notes, *_warnings(name, branches, points)])),
         _scenario=scenario,
+        **periodic,
     )
 
 
+def _cycles(
+    diagrams: list[Diagram], starts: int | None, mapper: Mapper, notes: list[str]
+) -> dict[str, Any]:
+    """The fields of a sweep that are about cycles. It adds to `notes`."""
+    family = diagrams[0].family
+    if not all(diagram.family.same_states for diagram in diagrams):
+        notes.append(
+            f"Cycles were not followed, as the number of states changes with {family.name}."
+        )
+    found = [
+        CycleDiagram(diagram, starts, mapper)
+        for diagram in diagrams
+        if diagram.family.same_states and not diagram.dies_out
+    ]
+    branches = sorted((b for part in found for b in part.branches), key=lambda b: b.multiple)
+    points = [point for part in found for point in part.bifurcations]
+    points.sort(key=lambda point: (point.multiple, point.value))
+    notes += [note for part in found for note in part.notes]
+    if lost := _lost(branches):
+        notes.append(
+            f"A cycle could not be followed beyond {family.name} = {listing(lost, 6)}. One that "
+            "is very unstable, or nears a saddle, or a rate that jumps, can cause this."
+        )
+    if rough := [f"{point.value:.6g}" for point in points if not point.exact]:
+        notes.append(
+            f"The change in a cycle near {family.name} = {listing(rough, 6)} was only bracketed."
+        )
+    strobed = None
+    if seen := [pair for part in found for pair in part.strobes]:
+        *totals, infected = np.concatenate([rows for _, rows in seen]).T
+        values = np.array([value for value, rows in seen for _ in rows])
+        by_name = dict(zip(family.typical.compartments, totals, strict=True))
+        strobed = Strobed(found[0].period or np.nan, values, by_name, infected)
+    return {"cycles": tuple(branches), "cycle_bifurcations": tuple(points), "strobed": strobed}
+
+
+def _lost(branches: list[Branch] | list[CycleBranch]) -> list[str]:
+    ends = (b.values[-side] for b in branches for side in (0, 1) if b.ends[side] == "lost")
+    return list(dict.fromkeys(f"{value:.6g}" for value in ends))
+
+
 def _warnings(name: str, branches: list[Branch], points: list[Bifurcation]) -> Iterator[str]:
-    lost = {
-        f"{branch.values[-side]:.6g}": None
-        for branch in branches
-        for side in (0, 1)
-        if branch.ends[side] == "lost"
-    }
-    if lost:
+    if lost := _lost(branches):
         yield (
             f"A branch could not be followed beyond {name} = {listing(lost, 6)}. A continuum of "
             "equilibria, or a rate that jumps, can cause this."

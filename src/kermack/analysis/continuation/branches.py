@@ -11,6 +11,18 @@ import numpy as np
 from kermack.result import plain
 
 
+def stretches(stability: tuple[str | None, ...]) -> list[tuple[int, int, str | None]]:
+    parts: list[tuple[int, int, str | None]] = []
+    for k in range(len(stability) - 1):
+        pair = stability[k : k + 2]
+        kind = next((s for s in ("unstable", "stable", None) if s in pair), "neutral")
+        if parts and parts[-1][2] == kind:
+            parts[-1] = (parts[-1][0], k + 1, kind)
+        else:
+            parts.append((k, k + 1, kind))
+    return parts or [(0, 0, stability[0])]
+
+
 @dataclass(frozen=True, eq=False)
 class Branch:
     """A curve of equilibria, in order along it. `branch["I"]` is short for one of its totals.
@@ -37,15 +49,7 @@ class Branch:
     @property
     def stretches(self) -> list[tuple[int, int, str | None]]:
         """The first and last point of each part that has one stability, and that stability."""
-        parts: list[tuple[int, int, str | None]] = []
-        for k in range(len(self.values) - 1):
-            pair = self.stability[k : k + 2]
-            kind = next((s for s in ("unstable", "stable", None) if s in pair), "neutral")
-            if parts and parts[-1][2] == kind:
-                parts[-1] = (parts[-1][0], k + 1, kind)
-            else:
-                parts.append((k, k + 1, kind))
-        return parts or [(0, 0, self.stability[0])]
+        return stretches(self.stability)
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("kind", "values", "infected", "totals", "stability", "ends", "complete")
@@ -65,6 +69,7 @@ class Bifurcation:
     r0: float | None
     period: float | None  # of the oscillations at a Hopf point
     exact: bool = True  # false if it was only bracketed between two points of its branch
+    criticality: str | None = None  # of a Hopf point: "supercritical" or "subcritical"
 
     def to_dict(self) -> dict[str, Any]:
         return plain(vars(self))

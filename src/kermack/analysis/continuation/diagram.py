@@ -13,9 +13,10 @@ import numpy as np
 
 from kermack.analysis.continuation import scan
 from kermack.analysis.continuation.branches import Bifurcation, Branch
-from kermack.analysis.continuation.events import Event
+from kermack.analysis.continuation.events import HOPF, Event
 from kermack.analysis.continuation.family import Family
 from kermack.analysis.continuation.follow import JOINS, LOST, RANGE
+from kermack.analysis.continuation.hopf import criticality
 from kermack.analysis.continuation.invasion import DiseaseFree, Invasion
 from kermack.analysis.continuation.subspace import DENSE_UP_TO, Lost, Subspace
 from kermack.analysis.continuation.tracing import MOST_BRANCHES, Trace, Tracer
@@ -52,6 +53,9 @@ class Diagram:
             self._without_continuation(found)
         else:
             events = self._by_continuation(found, events)
+        self.events = events
+        pairs = zip(self.searched, found, strict=True)
+        self.resting = [np.append(x, value) for value, answer in pairs for x in answer.states]
         self.bifurcations = [self._bifurcation(event) for event in events]
 
     @cached_property
@@ -281,6 +285,7 @@ class Diagram:
             r0=None if math.isnan(r0) else r0,
             period=2 * math.pi / event.frequency if event.frequency else None,
             exact=event.located,
+            criticality=criticality(event) if event.kind == HOPF else None,
         )
 
 

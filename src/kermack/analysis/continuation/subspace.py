@@ -147,7 +147,7 @@ class Subspace:
         point.u[-1] = guess[-1]
         return point
 
-    def _frame(self, u: np.ndarray) -> tuple[Dynamics, np.ndarray, _Coordinates]:
+    def frame(self, u: np.ndarray) -> tuple[Dynamics, np.ndarray, _Coordinates]:
         family = self.family
         system = family.rates(float(u[-1]))
         if system.size != len(u) - 1:
@@ -162,7 +162,7 @@ class Subspace:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`u` with its totals put right, Newton's step, and the tangent."""
         family, t = self.family, self.t
-        system, u, frame = self._frame(u)
+        system, u, frame = self.frame(u)
         x, value, rows = u[:-1], float(u[-1]), frame.rows
         dp = family.numbers_slope(value) if family.is_quick else None
         # The right-hand side, and its derivatives along the directions, the last the parameter's.
@@ -204,7 +204,7 @@ class Subspace:
     def spectra(self, u: np.ndarray) -> tuple[list[complex], list[float]]:
         """Rates that are zero but for rounding are exactly zero; unknown ones are NaN."""
         try:
-            system, u, frame = self._frame(u)
+            system, u, frame = self.frame(u)
             x = u[:-1]
             if not (self.family.inherits("eigenvalues") or self.invaders):
                 return self.family.system(float(u[-1])).eigenvalues(self.t, x).tolist(), []
@@ -225,7 +225,7 @@ class Subspace:
 
     def null_vector(self, u: np.ndarray) -> np.ndarray:
         """The direction within the subspace in which the equations are singular at `u`."""
-        system, u, frame = self._frame(u)
+        system, u, frame = self.frame(u)
         within = frame.jacobian(system, u[:-1])
         solve = linear_solver(within.plus_identity(1e-9 * np.abs(within.diagonal()).max()))
         vector = np.random.default_rng(0).normal(size=len(frame.rows))

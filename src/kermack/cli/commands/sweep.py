@@ -18,11 +18,15 @@ def command(
     starts: Annotated[
         int | None, typer.Option(metavar="N", help="Search for all equilibria at N values.")
     ] = None,
+    cycles: Annotated[
+        bool, typer.Option("--cycles", help="Follow limit cycles and forced cycles too.")
+    ] = False,
     show: Annotated[
         str | None, typer.Option(metavar="NAME", help="Draw this compartment, not the infected.")
     ] = None,
-    at: common.At = 0.0,
+    at: common.At = "0",
     settings: common.Settings = None,
+    without: common.Without = None,
     workers: parallel.Workers = None,
     scheduler: parallel.Scheduler = None,
     as_json: common.AsJson = False,
@@ -33,18 +37,20 @@ def command(
     from kermack.simulation.parallel import connect
 
     common.check_destination(out, ".csv", ".json")
-    varied, scenario = ranges.ranges(vary), common.load(file, settings)
+    varied, scenario = ranges.ranges(vary), common.load(file, settings, without)
     is_map = len(varied) > 1
     if points is not None and not is_map:
         raise InputError("--points is for a map", "A sweep of one parameter sets its own steps.")
     if show is not None and is_map:
         raise InputError("--show is for a sweep of one parameter", "A map shows the regimes.")
+    if cycles and is_map:
+        raise InputError("--cycles is for a sweep of one parameter", "Fix the other with --set.")
     drawn: dict[str, Any] = {} if show is None else {"show": scenario.model.compartment(show)}
     with connect(scheduler) as executor:
-        options: dict[str, Any] = {"at": at, "starts": starts, "workers": workers}
+        options: dict[str, Any] = {"at": scenario._time(at), "starts": starts, "workers": workers}
         result = (
             kermack.regime_map(scenario, varied, points=points, executor=executor, **options)
             if is_map
-            else kermack.sweep(scenario, varied, executor=executor, **options)
+            else kermack.sweep(scenario, varied, cycles=cycles, executor=executor, **options)
         )
     common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot, **drawn)

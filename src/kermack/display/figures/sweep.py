@@ -12,7 +12,8 @@ from scipy.interpolate import PchipInterpolator
 
 from kermack.analysis.continuation.branches import Branch
 from kermack.analysis.sweep import Sweep
-from kermack.display.figures import style
+from kermack.display.figures import cycles, style
+from kermack.errors import InputError
 
 MARKS: dict[str, dict[str, Any]] = {
     "transcritical": {"marker": "o", "markerfacecolor": "white", "label": "transcritical"},
@@ -25,12 +26,56 @@ _POINT: dict[str, Any] = {"linestyle": "", "color": style.INK, "markersize": 5.5
 
 
 @style.drawing
-def draw(result: Sweep, ax: Axes | None = None, *, show: str | None = None) -> Axes:
-    """`show` names a compartment to draw in place of the infected."""
+def draw(
+    result: Sweep, ax: Axes | None = None, *, show: str | None = None, strobed: bool | None = None
+) -> Axes:
+    """`show` names a compartment to draw in place of the infected.
+
+    Forced cycles are drawn as their envelope and `strobed`; on given axes, as one of the two.
+    """
     name = None if show is None else result._scenario.model.compartment(show)
+    if strobed and result.strobed is None:
+        raise InputError("there is no strobed diagram", "Sweep a forced model with cycles=True.")
+    if result.strobed is not None:
+        return _forced(result, ax, name, strobed)
     ax = style.axes(ax, (6.6, 3.8))
     by_size = result.attack_rate is not None and name is None
     handles = _final_size(result, ax) if by_size else _branches(result, ax, name)
+    if result.cycles:
+        handles += cycles.envelope(result, ax, name)
+        ax.set_ylabel(_counted(result, name))
+    _finish(result, ax, handles)
+    _r0_axis(result, ax)
+    style.title(ax, result._scenario.title)
+    return ax
+
+
+def _forced(result: Sweep, ax: Axes | None, name: str | None, strobed: bool | None) -> Axes:
+    """The equilibria of rates that are held still are no solutions, and are left out."""
+    wanted = [False, True] if ax is None and strobed is None else [bool(strobed)]
+    made = style.panels(ax, len(wanted), columns=1, size=(7.2, 3.2), sharex=True)
+    for axes, is_strobed in zip(made, wanted, strict=True):
+        _finish(
+            result, axes, (cycles.strobed if is_strobed else cycles.envelope)(result, axes, name)
+        )
+        when = "once in each period" if is_strobed else "least and most"
+        axes.set_ylabel(f"{_counted(result, name)}, {when}")
+        low, high = axes.dataLim.intervaly
+        if 0 < 30 * low < high:
+            axes.set_yscale("log")
+            if low < 1e-12 * high:
+                axes.set_ylim(1e-12 * high, 3 * high)
+    style.title(made[0], result._scenario.title)
+    return made[0]
+
+
+def _counted(result: Sweep, name: str | None) -> str:
+    return style.text(
+        name or (" + ".join(result.infected) if len(result.infected) <= 4 else "infected")
+    )
+
+
+def _finish(result: Sweep, ax: Axes, handles: list[Any]) -> None:
     low, high = result.range
     for gap in result.skipped:
         if gap.high - gap.low > 1e-3 * (high - low):
@@ -41,10 +86,7 @@ def draw(result: Sweep, ax: Axes | None = None, *, show: str | None = None) -> A
     ax.set_xlim(low, high)
     factor = "factor on " * bool(np.ndim(result._scenario._values[result.parameter]))
     ax.set_xlabel(factor + style.text(result.parameter))
-    _r0_axis(result, ax)
-    style.title(ax, result._scenario.title)
-    style.legend(ax, handles)
-    return ax
+    style.legend(ax, list({handle.get_label(): handle for handle in handles}.values()))
 
 
 def _branches(result: Sweep, ax: Axes, name: str | None) -> list[Any]:
@@ -66,8 +108,7 @@ def _branches(result: Sweep, ax: Axes, name: str | None) -> list[Any]:
     for point in result.bifurcations:
         height = point.infected if name is None else point.totals[name]
         handles[point.type] = ax.plot(point.value, height, **_POINT, **MARKS[point.type])[0]
-    counted = " + ".join(result.infected) if len(result.infected) <= 4 else "infected"
-    ax.set_ylabel(f"{style.text(name or counted)} at equilibrium")
+    ax.set_ylabel(f"{_counted(result, name)} at equilibrium")
     if any("unbounded" in branch.ends for branch in result.branches):
         ax.set_yscale("symlog", linthresh=result._scenario._system.initial.max() or 1.0)
     return list(handles.values())

@@ -2,7 +2,7 @@ from __future__ import annotations
 
 from kermack.analysis.analyze import Analysis
 from kermack.display import words
-from kermack.display.text import equilibria, final_size, reproduction
+from kermack.display.text import cycles, equilibria, final_size, reproduction
 from kermack.display.words import number, paragraph, percent
 
 
@@ -18,6 +18,7 @@ def describe(result: Analysis) -> str:
         paragraph(title),
         _without_r0(result) if result.r0 is None else reproduction.findings(result.r0),
         "" if result.equilibria is None else equilibria.findings(result.equilibria, result.r0),
+        *map(cycles.reached, result.limit_cycles),
         _trajectory(result),
         *own,
         "" if result.r0 is None else reproduction.method(result.r0),

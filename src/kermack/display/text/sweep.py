@@ -7,9 +7,15 @@ import numpy as np
 from kermack.analysis.continuation.branches import Bifurcation, Branch
 from kermack.analysis.sweep import Sweep
 from kermack.display import words
+from kermack.display.text import cycles
 from kermack.display.words import number, paragraph, percent
 
 _SHOWN = 12
+_BORN = {
+    "supercritical": " A small cycle is born on the side where they grow.",
+    "subcritical": " A small unstable cycle lies on the side where they fade.",
+    None: "",
+}
 _ENDS = {
     "lost": "It could not be followed to its end.",
     "closed": "It is a closed loop.",
@@ -20,6 +26,7 @@ _ENDS = {
 def describe(result: Sweep) -> str:
     name, (low, high), points = result.parameter, result.range, result.bifurcations
     count = f"{len(points) or 'no'} bifurcation{'s' * (len(points) != 1)}"
+    count += " of equilibria" * (result.cycles is not None)
     lines = [paragraph(f"As {name} goes from {number(low)} to {number(high)}: {count}.")]
     lines += [paragraph(_point(result, point), 2, 4) for point in points[:_SHOWN]]
     if points[_SHOWN:]:
@@ -31,6 +38,7 @@ def describe(result: Sweep) -> str:
     return words.blocks(
         "\n".join(lines),
         listed if result.attack_rate is None or len(branches) > 1 else "",
+        *cycles.followed(result),
         _r0(result) if result.attack_rate is None else _epidemics(result),
         words.notes(result.notes),
     )
@@ -44,9 +52,10 @@ def _point(result: Sweep, point: Bifurcation) -> str:
         r0 = "" if point.r0 is None else f", where R0\xa0=\xa0{words.near_one(point.r0)}"
         return f"{where}: fold. Two {point.kind} states meet at {level} and vanish{r0}."
     if point.type == "hopf":
+        kind = f", {point.criticality}" if point.criticality else ""
         return (
-            f"{where}: Hopf. Oscillations of period {number(point.period)} around the "
-            f"{point.kind} state change between fading and growing."
+            f"{where}: Hopf{kind}. Oscillations of period {number(point.period)} around the "
+            f"{point.kind} state change between fading and growing.{_BORN[point.criticality]}"
         )
     if point.type != "transcritical":
         return f"{where}: branch point. Branches cross at {level}, as when a symmetry breaks."
@@ -63,17 +72,9 @@ def _point(result: Sweep, point: Bifurcation) -> str:
 
 
 def _branch(result: Sweep, branch: Branch) -> str:
-    parts = []
-    for first, last, kind in branch.stretches:
-        values = branch.values[first : last + 1]
-        low, high = number(values.min()), number(values.max())
-        span = f"at {low}" if low == high else f"from {low} to {high}"
-        parts.append(f"{kind or 'stability unknown'} {span}")
-    if branch.values[0] > branch.values[-1]:
-        parts.reverse()
     level = f" Up to {number(branch.infected.max())} infected." * (branch.kind == "endemic")
     ends = "".join(f" {_ENDS[end]}" for end in dict.fromkeys(branch.ends) if end in _ENDS)
-    return f"{branch.kind}: {', '.join(parts)}.{level}{ends}"
+    return f"{branch.kind}: {cycles.spans(branch)}.{level}{ends}"
 
 
 def _r0(result: Sweep) -> str:

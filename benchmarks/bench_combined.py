@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from bench_patches import COUNTIES, GAMMA, SEIR, counties
+from bench_patches import COUNTIES, GAMMA, SEIR
 from harness import DATA, Row, in_new_process
 
 import kermack as km

@@ -59,3 +59,25 @@ def test_an_outbreak_among_commuters_keeps_its_odds_and_its_size():
 def test_a_flow_out_of_an_empty_compartment_is_refused():
     with pytest.raises(km.KermackError, match="below"):
         leaped("A -> B : 1", {"A": [0] + [900] * (COUNT - 1), "B": 10**5}, 5, 1)
+
+
+@pytest.mark.parametrize("count", [2, COUNT])
+def test_leaps_follow_interventions_and_count_outputs(count):
+    ages = km.Groups([1, 1], [[3, 1], [1, 1]], names=["0-9", "10+"], ageing=True)
+    towns = km.Patches([2e6 / count] * (count // 2), commuting=99 * np.eye(count // 2)[::-1])
+    scenario = km.Scenario(
+        km.Model("-> S : N/99\nS -> I : beta*S*I/N\nI -> R : I\nR -> : R/9", {"beta": 0.6}),
+        km.Combined({"region": towns, "age": ages}),
+        initial={"S": "rest", "I": 20_000},
+        outputs={"recoveries": "I -> R"},
+        interventions=[
+            {"name": "lockdown", "when": "I > 60000", "scale": {"beta": 0.5}},
+            {"name": "doses", "from": 2, "move": "S -> R", "people": 40_000, "where": ["10+"]},
+        ],
+    )
+    expected = km.solve(scenario, 4, points=5).to_dict()
+    runs = km.simulate(scenario, 4, runs=10, seed=1, points=5, workers=1, leap=0.03)
+    found = runs.to_dict()
+    for name in ("infections", "recoveries"):
+        assert found["outputs"][name]["mean"] == pytest.approx(expected["outputs"][name], rel=0.02)
+    assert runs.final["S"].mean == pytest.approx(expected["totals"]["S"][-1], rel=0.005)

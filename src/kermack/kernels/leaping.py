@@ -87,9 +87,10 @@ def _runs(
     memory, trial, now, halfway, fired = work.memory, work.trial, work.now, work.halfway, work.fired
     is_single, cells = work.is_single, work.cells
     for row in range(len(batch.status)):
-        start_stream(rng, batch.seed, batch.first + row)
+        start_stream(rng, batch.seed, batch.streams[row])
         begin_run(tables, starts, row, memory)
-        t, infected = 0.0, Prevalence(0, 0, 0.0, 0.0)
+        t, until = batch.now[row], batch.end[row]
+        infected = Prevalence(0, 0, t, t)
         slot = events = infections = step = piece = 0
         while True:
             infected = followed(infected, infected_in(tables, memory) - infected.now, t)
@@ -98,7 +99,7 @@ def _runs(
                 if not is_sound:
                     return fail(batch, row, BAD_ASSIGNMENT, tables.agenda.event[step], t)
                 infected = followed(infected, infected_in(tables, memory) - infected.now, t)
-            is_over = t >= batch.until or (infected.now == 0 and batch.until == np.inf)
+            is_over = t >= until or (infected.now == 0 and until == np.inf)
             upto = np.inf if is_over else np.nextafter(t, np.inf)
             slot = write_outputs(batch, strata, row, slot, upto, memory, tables.slots)
             if is_over:
@@ -109,7 +110,7 @@ def _runs(
             batch.events[row] += 100
             while tables.edges[piece + 1] <= t:
                 piece += 1
-            end = min(tables.edges[piece + 1], output_time(batch, slot), batch.until)
+            end = min(tables.edges[piece + 1], output_time(batch, slot), until)
 
             span, is_first = 0.0, True
             while True:
@@ -122,15 +123,16 @@ def _runs(
                 if is_first and wrong >= 0:
                     fault = NEGATIVE_RATE if now[wrong] < 0.0 else UNBOUNDED_RATE
                     return fail(batch, row, fault, tables.flow[leaps.kind[wrong]], t)
-                if is_first and leaps.is_pooled:
-                    wrong = overdrawn(leaps, memory, now)
-                    if wrong >= 0:
-                        return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[wrong]], t)
-                    span = min(pooled_span(tables, leaps, memory, now, is_single, work), end - t)
-                    is_first = False
-                    continue
                 if is_first:
-                    span, is_first = min(_span(leaps, memory, now, is_single, work), end - t), False
+                    if leaps.is_pooled:
+                        wrong = overdrawn(leaps, memory, now)
+                        if wrong >= 0:
+                            return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[wrong]], t)
+                        span = pooled_span(tables, leaps, memory, now, is_single, work)
+                    else:
+                        span = _span(leaps, memory, now, is_single, work)
+                    span = min(span, end - t, _until_a_bound(batch, row, tables, leaps, now))
+                    is_first = False
                     continue
                 if leaps.is_pooled:
                     least = _NEGLIGIBLE * leaps.tolerance / span
@@ -166,15 +168,55 @@ def _runs(
             t = end if taken >= end - t else t + taken
             for index in range(len(memory)):
                 memory[index] = trial[index]
+            before = events
             for channel in range(len(fired)):
                 count = int(fired[channel]) + (channel == single)
-                events += count
-                infections += count * tables.infects[leaps.kind[channel]]
-                if len(strata.infections):
-                    new = count * tables.infects[leaps.kind[channel]]
-                    strata.infections[row, leaps.target[channel]] += new
+                if count:
+                    kind, stratum = leaps.kind[channel], leaps.target[channel]
+                    new = count * tables.infects[kind]
+                    events, infections = events + count, infections + new
+                    if len(strata.infections):
+                        strata.infections[row, stratum] += new
+                    _count(batch, row, slot, tables.flow[kind], stratum, count, new)
+            for gauge in range(batch.gauges.shape[1]):
+                distance = min(batch.gauges[row, gauge, 0], batch.gauges[row, gauge, 1])
+                if distance <= 0 and events > before:
+                    until = batch.end[row] = t
         conclude(batch, row, events, infections, infected)
     return None
+
+
+@inline
+def _count(
+    batch: Batch, row: int, slot: int, flow: int, stratum: int, count: int, infections: int
+) -> None:
+    """As `recording.happened`, for many events. The gauges are judged after the whole step."""
+    column = min(stratum, batch.counts.shape[3] - 1)
+    batch.counts[row, slot, 0, column] += infections
+    if flow >= 0 and batch.resumes:
+        if batch.counter_of[flow] >= 0:
+            batch.counts[row, slot, batch.counter_of[flow], column] += count
+        for gauge in range(batch.gauges.shape[1]):
+            batch.gauges[row, gauge, 0] += count * batch.gauge_steps[flow, gauge]
+            batch.gauges[row, gauge, 1] -= count * batch.gauge_steps[flow, gauge]
+
+
+@inline
+def _until_a_bound(
+    batch: Batch, row: int, tables: Tables, leaps: Leaps, rates: np.ndarray
+) -> float:
+    """When a gauge is expected at its bound, so that a trigger is passed by no more than noise."""
+    span = np.inf
+    for gauge in range(batch.gauges.shape[1]):
+        drift = largest = 0.0
+        for kind in range(tables.kinds):
+            step = batch.gauge_steps[tables.flow[kind], gauge] if tables.flow[kind] >= 0 else 0.0
+            largest = max(largest, abs(step))
+            for channel in range(leaps.first[kind], leaps.first[kind + 1] if step else 0):
+                drift += step * rates[channel]
+        if drift != 0.0:
+            span = min(span, max(batch.gauges[row, gauge, int(drift > 0.0)], largest) / abs(drift))
+    return span
 
 
 @inline

@@ -1,7 +1,5 @@
 """Ageing, with births into the first band."""
 
-import copy
-
 import numpy as np
 import pytest
 import sympy
@@ -72,12 +70,10 @@ def test_the_equations_that_the_algebra_gets_are_those_of_the_engine():
 
 def test_the_unit_of_time_sets_the_pace():
     years = aged()
-    days = aged(**{name: VALUES[name] / 365 for name in ("beta", "gamma", "mu")})
-    setting = copy.copy(days._setting)
-    object.__setattr__(setting, "years_per_unit", 1 / 365)
-    system = days.population._system(setting)
+    days = aged(**{name: VALUES[name] / 365.25 for name in ("beta", "gamma", "mu")})
+    system = km.Scenario(days.model, days.population, initial=START, time={"unit": "day"})._system
     x = years._system.initial
-    assert 365 * system.rhs(0, x) == pytest.approx(years._system.rhs(0, x))
+    assert 365.25 * system.rhs(0, x) == pytest.approx(years._system.rhs(0, x))
     assert any("taken to be a year" in note for note in years._system.notes)
     assert not any("taken to be a year" in note for note in system.notes)
     mean = [each.findings(0)[0].data["mean_age_at_infection"] for each in (system, years._system)]

@@ -170,7 +170,7 @@ class Groups(Axis):
         if (bands := self._bands or self._age_bands(self._stratum_kind)) is None:
             return None
         self._bands, model, place = bands, setting.model, self._where("ageing")
-        years = getattr(setting, "years_per_unit", None)
+        years = setting.years_per_unit
         chosen = None if isinstance(self._ageing, bool) else [*map(str, self._ageing)]
         return self._remembered(
             "ageing",

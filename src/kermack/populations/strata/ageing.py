@@ -66,7 +66,8 @@ def ageing_of(
     names = (
         _living(model, place) if chosen is None else [model.compartment(n, place) for n in chosen]
     )
-    inflows = {k: f for k, f in enumerate(model.flows) if not f.source and f.target in names}
+    flows = getattr(model, "undriven", model).flows  # an intervention says itself where it acts
+    inflows = {k: f for k, f in enumerate(flows) if not f.source and f.target in names}
     births = {k: flow for k, flow in inflows.items() if not _is_import(model, flow)}
     notes = [f"{listing(names)} age from each band into the next."]
     if births:

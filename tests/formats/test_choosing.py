@@ -11,7 +11,7 @@ from kermack.formats.tables import read_links, read_values
 
 CENSUS = """country,year,age,men,women
 Italy,2020,0-17,5,4
-Italy,2020,18+,24,26
+ITALY,2020,18+,24,26
 Italy,2010,0-17,6,5
 Italy,2010,18+,23,25
 Côte d'Ivoire,2020,0-17,7,7
@@ -44,6 +44,11 @@ def test_a_matrix_with_row_numbers(saved, header, first, ids):
     assert found.values.tolist() == [[0.5, 2, 3], [1.5, 2, 3], [2.5, 2, 3]]
 
 
+def test_row_numbers_do_not_stand_in_for_a_missing_column(saved):
+    with pytest.raises(InputError, match="3 rows and 2 columns"):
+        read_links(saved('"","V1","V2"\n"1",5,6\n"2",7,8\n"3",9,4'), weighted=True)
+
+
 def test_links_and_values_with_row_numbers(saved):
     links = read_links(saved('"","from","to","n"\n"1",7,8,5\n"2",8,9,6\n"3",9,7,2'), weighted=True)
     assert (links.sources, links.weights.tolist()) == (["7", "8", "9"], [5, 6, 2])
@@ -72,7 +77,7 @@ def test_one_row_of_a_wide_table_has_its_names_in_the_header(saved):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"rows": {"country": "Itlay"}}, "Did you mean 'Italy'"),
+        ({"rows": {"country": "Itlay"}}, "(?i)Did you mean 'Italy'"),
         ({"rows": {"nation": "Italy"}}, "names no column"),
         ({"rows": "Italy"}, "rows = { country"),
         ({"rows": {"country": "Italy", "year": 2020}}, "To add columns up"),

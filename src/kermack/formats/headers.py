@@ -1,4 +1,4 @@
-"""Telling titles and a header from the data at the top of a table."""
+"""Telling titles, a header and footnotes from a table's data."""
 
 from __future__ import annotations
 
@@ -182,3 +182,29 @@ def _ambiguous(row: list[str], place: SourceLocation) -> InputError:
         'Say which with { file = "...", header = true } or header = false.',
         place,
     )
+
+
+def aligned(rows: list[Row]) -> list[Row]:
+    """Without the columns that are empty throughout."""
+    used = sorted({k for _, row in rows[len(rows) // 2 :] for k, cell in enumerate(row) if cell})
+    kept = [[row[k] for k in used if k < len(row)] for _, row in rows]
+    return [
+        (line, cells if any(cells) else [next(filter(None, row))])
+        for (line, row), cells in zip(rows, kept, strict=True)
+    ]
+
+
+def without_footnotes(rows: list[Row], notes: list[str]) -> list[Row]:
+    """Drop remarks and a row of totals from the end."""
+    rows = list(rows)
+    while len(rows) > 1:
+        (line, row), (previous, above) = rows[-1], rows[-2]
+        filled = [cell for cell in row if cell]
+        is_total = re.fullmatch(r"(grand )?totals?:?", filled[0], re.IGNORECASE)
+        is_remark = re.match(r"(sources?|notes?):|[*©]\s", filled[0], re.IGNORECASE)
+        stands_apart = len(filled) == 1 and " " in filled[0] and line > previous + 1 and above[1:]
+        if not ((is_total and all(map(looks_numeric, filled[1:]))) or is_remark or stands_apart):
+            break
+        notes.append(f"line {line} was skipped as {'a total' if is_total else 'a footnote'}")
+        rows.pop()
+    return rows

@@ -14,8 +14,8 @@ def matching(cells: Sequence[str], values: Sequence[Any], column: str, file: str
     """The positions of the cells that hold one of the values, each of which has to occur."""
     distinct, found = list(dict.fromkeys(cells)), set[str]()
     for value in values:
-        text = unicodedata.normalize("NFC", cell_text(value).strip())
-        same = [text] if text in distinct else [c for c in distinct if _is_alike(c, value, text)]
+        text = cell_text(value).strip()
+        same = [c for c in distinct if _is_alike(c, value, text)]
         if not same:
             guess = nearest(text, distinct[:20_000])
             raise InputError(
@@ -30,10 +30,14 @@ def matching(cells: Sequence[str], values: Sequence[Any], column: str, file: str
 
 
 def _is_alike(cell: str, value: Any, text: str) -> bool:
-    """In another letter case, or the same number written in another way."""
+    """Whatever its letter case and spacing, or however a number is written."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         try:
             return float(cell) == value
         except ValueError:
             return False
-    return cell.casefold() == text.casefold()
+    return _folded(cell) == _folded(text)
+
+
+def _folded(text: str) -> list[str]:
+    return unicodedata.normalize("NFKC", text).casefold().rstrip(".").split()

@@ -14,7 +14,7 @@ import numpy as np
 
 from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.cells import MAX_CELLS, Cells, Row, cell_text, read_cells, too_many_cells
-from kermack.formats.headers import find_header, is_column_name, words
+from kermack.formats.headers import aligned, find_header, is_column_name, without_footnotes, words
 from kermack.formats.numbers import looks_numeric, read_numbers
 from kermack.formats.reference import FileReference, as_reference
 from kermack.formats.rows import matching
@@ -106,8 +106,10 @@ class Table:
         """Whether the first column only counts the rows, as R and pandas write it."""
         if not self.header or self.header[0] not in ("", "X", "...1", "Unnamed: 0"):
             return False
-        first = 1 * (self.columns[0][0] == "1")
-        return all(cell == str(row) for row, cell in enumerate(self.columns[0], first))
+        first = 1 * (self.columns[0][0] in ("1", "1.0"))
+        return all(
+            cell in (str(row), f"{row}.0") for row, cell in enumerate(self.columns[0], first)
+        )
 
     def numbered_columns(self) -> list[int]:
         """Those that hold numbers, other than the rows' own."""
@@ -172,8 +174,8 @@ def read_table(source: Any, column_options: Collection[str] = ()) -> Table:
     named = [v for k, v in options.items() if k in ("id", "value", "source", "target", "weight")]
     named = [each for value in named for each in (value if isinstance(value, list) else [value])]
     named = [value for value in (*named, *options.get("rows", ())) if isinstance(value, str)]
-    judged = _without_footnotes(head, []) if len(head) < _ROWS_TO_JUDGE_BY else head
-    header_row, first = find_header(_aligned(judged), named, options.get("header"), name)
+    judged = without_footnotes(head, []) if len(head) < _ROWS_TO_JUDGE_BY else head
+    header_row, first = find_header(aligned(judged), named, options.get("header"), name)
     header = None if header_row is None else head[header_row][1]
     skipped = [str(line) for k, (line, _) in enumerate(head[:first]) if k != header_row]
     if skipped:
@@ -232,32 +234,6 @@ def _check_options(reference: FileReference) -> None:
             )
 
 
-def _aligned(rows: list[Row]) -> list[Row]:
-    """Without the columns that are empty throughout."""
-    used = sorted({k for _, row in rows[len(rows) // 2 :] for k, cell in enumerate(row) if cell})
-    kept = [[row[k] for k in used if k < len(row)] for _, row in rows]
-    return [
-        (line, cells if any(cells) else [next(filter(None, row))])
-        for (line, row), cells in zip(rows, kept, strict=True)
-    ]
-
-
-def _without_footnotes(rows: list[Row], notes: list[str]) -> list[Row]:
-    """Drop remarks and a row of totals from the end."""
-    rows = list(rows)
-    while len(rows) > 1:
-        (line, row), (previous, above) = rows[-1], rows[-2]
-        filled = [cell for cell in row if cell]
-        is_total = re.fullmatch(r"(grand )?totals?:?", filled[0], re.IGNORECASE)
-        is_remark = re.match(r"(sources?|notes?):|[*©]\s", filled[0], re.IGNORECASE)
-        stands_apart = len(filled) == 1 and " " in filled[0] and line > previous + 1 and above[1:]
-        if not ((is_total and all(map(looks_numeric, filled[1:]))) or is_remark or stands_apart):
-            break
-        notes.append(f"line {line} was skipped as {'a total' if is_total else 'a footnote'}")
-        rows.pop()
-    return rows
-
-
 def _assembled(
     name: str,
     header: list[str] | None,
@@ -285,7 +261,7 @@ def _assembled(
         following = list(itertools.islice(rows, _BATCH))
         if len(following) < 20:
             dropped: list[str] = []
-            batch, following = _without_footnotes(batch + following, dropped), []
+            batch, following = without_footnotes(batch + following, dropped), []
             cells.notes += [f"In {name}, {note}." for note in dropped]
         for line, row in batch:
             if len(row) != width:

@@ -192,7 +192,7 @@ def _square(table: Table, weighted: bool, ids: Collection[str], stated: bool) ->
     if header and is_square and table.has_row_numbers and set(header[1:]) != set(labels):
         is_long = size <= 3 and (not weighted or table.headed(VALUE_WORDS))
         if stated or not is_long:
-            unnamed = all(re.fullmatch(r"[VX]\.?\d+", name) for name in header[1:])
+            unnamed = all(re.fullmatch(r"[VXvx]\.?\d+", name) for name in header[1:])
             table.notes.append(f"In {table.name}, the first column was skipped as row numbers.")
             return _matrix(table, None if unnamed else header[1:], list(range(1, width)))
     if header and width > 2 and not has_ends and set(header[1:]) & set(labels):
@@ -214,6 +214,13 @@ def _square(table: Table, weighted: bool, ids: Collection[str], stated: bool) ->
         return _matrix(table, _distinct(table, table.ids(0)), list(range(1, width)))
     if width != size or not table.is_numeric(0):
         return None
+    if header and not header[0] and table.has_row_numbers and weighted and size > 2:
+        raise InputError(
+            f"a matrix has to be square, and this has {size} rows and {width - 1} columns beside "
+            "its row numbers",
+            "Give a row and a column for each.",
+            SourceLocation(table.name),
+        )
     if not stated and size <= (3 if weighted else 5):
         ends = {*table.columns[0], *table.columns[min(1, width - 1)]}
         if not weighted:

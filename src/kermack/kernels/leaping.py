@@ -16,6 +16,7 @@ import numpy as np
 
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.layout import Layout
+from kermack.kernels.leap_gauges import count_events, until_a_bound
 from kermack.kernels.leap_rates import Leaps, all_rates, leaps_of
 from kermack.kernels.pooled_leaps import (
     FROM_STRATA,
@@ -131,7 +132,7 @@ def _runs(
                         span = pooled_span(tables, leaps, memory, now, is_single, work)
                     else:
                         span = _span(leaps, memory, now, is_single, work)
-                    span = min(span, end - t, _until_a_bound(batch, row, tables, leaps, now))
+                    span = min(span, end - t, until_a_bound(batch, row, tables, leaps, now))
                     is_first = False
                     continue
                 if leaps.is_pooled:
@@ -177,46 +178,13 @@ def _runs(
                     events, infections = events + count, infections + new
                     if len(strata.infections):
                         strata.infections[row, stratum] += new
-                    _count(batch, row, slot, tables.flow[kind], stratum, count, new)
+                    count_events(batch, row, slot, tables.flow[kind], stratum, count, new)
             for gauge in range(batch.gauges.shape[1]):
                 distance = min(batch.gauges[row, gauge, 0], batch.gauges[row, gauge, 1])
                 if distance <= 0 and events > before:
                     until = batch.end[row] = t
         conclude(batch, row, events, infections, infected)
     return None
-
-
-@inline
-def _count(
-    batch: Batch, row: int, slot: int, flow: int, stratum: int, count: int, infections: int
-) -> None:
-    """As `recording.happened`, for many events. The gauges are judged after the whole step."""
-    column = min(stratum, batch.counts.shape[3] - 1)
-    batch.counts[row, slot, 0, column] += infections
-    if flow >= 0 and batch.resumes:
-        if batch.counter_of[flow] >= 0:
-            batch.counts[row, slot, batch.counter_of[flow], column] += count
-        for gauge in range(batch.gauges.shape[1]):
-            batch.gauges[row, gauge, 0] += count * batch.gauge_steps[flow, gauge]
-            batch.gauges[row, gauge, 1] -= count * batch.gauge_steps[flow, gauge]
-
-
-@inline
-def _until_a_bound(
-    batch: Batch, row: int, tables: Tables, leaps: Leaps, rates: np.ndarray
-) -> float:
-    """When a gauge is expected at its bound, so that a trigger is passed by no more than noise."""
-    span = np.inf
-    for gauge in range(batch.gauges.shape[1]):
-        drift = largest = 0.0
-        for kind in range(tables.kinds):
-            step = batch.gauge_steps[tables.flow[kind], gauge] if tables.flow[kind] >= 0 else 0.0
-            largest = max(largest, abs(step))
-            for channel in range(leaps.first[kind], leaps.first[kind + 1] if step else 0):
-                drift += step * rates[channel]
-        if drift != 0.0:
-            span = min(span, max(batch.gauges[row, gauge, int(drift > 0.0)], largest) / abs(drift))
-    return span
 
 
 @inline

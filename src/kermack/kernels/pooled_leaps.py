@@ -53,7 +53,7 @@ def pooled_span(
         if first == last:
             continue
         for entry in range(steps.start[first], steps.start[first + 1]):
-            index = np.int64(steps.column[entry])
+            index = int(steps.column[entry])
             is_small = pools[index % slots, _TOTAL] * leaps.tolerance < 3 * abs(steps.value[entry])
             singly |= is_small and leaps.is_watched[index]
         for channel in range(first, last):
@@ -65,7 +65,7 @@ def pooled_span(
                     gained[steps.column[entry]] += max(size, 0.0)
                     lost[steps.column[entry]] += max(-size, 0.0)
         for entry in range(steps.start[first], steps.start[first + 1]):
-            count, size = np.int64(steps.column[entry]) % slots, steps.value[entry]
+            count, size = int(steps.column[entry]) % slots, steps.value[entry]
             pools[count, _GAINED if size > 0 else _LOST] += abs(size) * whole
             pools[count, _NOISE] += size * size * whole
     pace = 0.0

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import kermack as km
+from kermack.display.figures import strata
 from kermack.populations.strata import channels, factored
 
 SIR = "S -> I : beta*S*I/N\nI -> R : gamma*I"
@@ -249,3 +251,24 @@ def test_independent_axes_are_rounded_to_whole_people_for_runs():
     assert (people[:, 1].sum(axis=2) == [1, 0, 2]).all()
     assert people[:, 1, 0, 1].mean() == pytest.approx(2 / 3, abs=0.1)
     assert any("rounded" in note for note in process.notes)
+
+
+def test_the_figures_show_each_axis():
+    found = km.final_size(scenario(ages_in_towns()))
+    bars = found.plot(panel="attack_rates_by_region").patches
+    assert [bar.get_width() for bar in bars] == [*found.by_axis["region"].values()]
+    assert found.to_dict()["by_axis_limit"]["age"] == [*found.by_axis_limit["age"].values()]
+    run = km.solve(found._scenario, 30)
+    ax = Figure().subplots()
+    strata.axis_panels(found._scenario._system, run.time, run._states)[0].on(ax)
+    expected = run.by_place["I"][:, 4:].sum(axis=1) / SIZES[2].sum()
+    assert ax.lines[2].get_ydata() == pytest.approx(expected)
+
+
+def test_the_markov_chain_has_the_drift_of_the_equations():
+    towns = km.Patches(names=TOWNS, commuting=[[0, 2], [1, 0]], away=0.9)
+    both = km.Combined({"age": km.Groups(contacts=C[:2, :2]), "region": towns}, [[2, 1], [3, 2]])
+    sis = scenario(both, "S -> I : beta*S*I/N\nI -> S : gamma*I", {"S": "rest", "I": [1, 0, 0, 1]})
+    chain = sis.population._process(sis._setting).chain()
+    x = np.array([[1, 0, 2, 1, 1, 1, 1, 1.0]]).T
+    assert chain.steps.T @ chain.rates(x)[:, 0] == pytest.approx(sis._system.rhs(0, x[:, 0]))

@@ -136,7 +136,7 @@ class StrataChannels(Channels):
         )
 
     def _by_slices(
-        self, shape: tuple[int, int, int], each: Callable[..., Field], field: Field, **options: bool
+        self, shape: tuple[int, int, int], each: Callable[..., Field], field: Field, **options: Any
     ) -> Field:
         """A sum for each combination of the other axes. They all read one copy of the weights."""
         order, size = np.arange(self.strata).reshape(shape).swapaxes(1, 2).ravel(), shape[1]

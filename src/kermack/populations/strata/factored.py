@@ -33,7 +33,7 @@ class Chained(Matrix):
         self.__dict__.update(direct=direct, factors=factors, right=factors[-1], owners=owners)
 
     @cached_property
-    def left(self) -> Any:  # type: ignore[override]
+    def left(self) -> Any:
         return product(self.factors[:-1])
 
     @property

@@ -15,7 +15,8 @@ from kermack.analysis.final_size import FinalSize, final_size
 from kermack.analysis.long_run import long_run
 from kermack.analysis.outbreak import outbreak_probability
 from kermack.analysis.peak import Peak, first_wave
-from kermack.analysis.reproduction import Reproduction, check_time, effective, r0, require_pools
+from kermack.analysis.ranges import checked_time
+from kermack.analysis.reproduction import Reproduction, effective, r0, require_pools
 from kermack.errors import ComputationError, NotApplicable
 from kermack.model.model import Model
 from kermack.result import Result, display, plain
@@ -87,10 +88,10 @@ class Analysis(Result):
         return plain(data)
 
 
-def analyze(subject: Scenario | Model, *, at: float = 0.0) -> Analysis:
+def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
     """R0, equilibria, stability, final size and outbreak probability, with rates as at `at`."""
-    check_time(at)
     scenario = as_scenario(subject)
+    at = checked_time(scenario, at)
     model = scenario.model
     model.roles.require_transmission(model)
     system = system_at(scenario._system, at)

@@ -52,9 +52,17 @@ def entries(scenario: Scenario, name: str, place: SourceLocation | None = None) 
     if label == "*" or label in axes:
         labels = axes.get(label) or scenario._system.strata or ()
         return [Entry(f"{base}[{each}]", base, marked(axes, [each], place) > 0) for each in labels]
-    labels = [label] if any(label in own for own in axes.values()) else [*map(str.strip, label.split(","))]
+    labels = (
+        [label]
+        if any(label in own for own in axes.values())
+        else [*map(str.strip, label.split(","))]
+    )
     by_axis = dict(map(str.strip, each.split("=", 1)) for each in labels if "=" in each)
-    return [Entry(name, base, marked(axes, by_axis if len(by_axis) == len(labels) else labels, place) > 0)]
+    return [
+        Entry(
+            name, base, marked(axes, by_axis if len(by_axis) == len(labels) else labels, place) > 0
+        )
+    ]
 
 
 def value_of(scenario: Scenario, entry: Entry) -> float:
@@ -89,7 +97,9 @@ def assigned(scenario: Scenario, values: Mapping[Entry, float]) -> Scenario:
             series = parts.get(entry.base, new._parameters[entry.base])
             parts[entry.base] = series.with_level(entry.part, value)
         elif entry.base in scenario._values:
-            parts[entry.base] = np.where(entry.part, value, parts.get(entry.base, new._values[entry.base]))
+            parts[entry.base] = np.where(
+                entry.part, value, parts.get(entry.base, new._values[entry.base])
+            )
         else:
             before = initial[entry.base] if entry.base in initial else _people(scenario, entry.base)
             initial[entry.base] = np.where(entry.part, value / entry.part.sum(), before)

@@ -16,7 +16,7 @@ from sympy import Expr
 from kermack.algebra.grouping import length
 from kermack.analysis.grouped import Grouped, explained, grouped, text
 from kermack.analysis.long_run import long_run
-from kermack.analysis.reproduction import check_time
+from kermack.analysis.ranges import checked_time
 from kermack.errors import ComputationError, NotApplicable, listing
 from kermack.model.model import Model
 from kermack.numerics.tolerances import AT_REST, ROUNDING, SAME_STATE
@@ -135,10 +135,10 @@ class Equilibria(Result):
         return plain(data)
 
 
-def equilibria(subject: Scenario | Model, *, at: float = 0.0) -> Equilibria:
+def equilibria(subject: Scenario | Model, *, at: Any = 0.0) -> Equilibria:
     """All feasible equilibria that share the initial state's conserved totals."""
-    check_time(at)
     scenario = as_scenario(subject)
+    at = checked_time(scenario, at)
     system = system_at(scenario._system, at)
     states, complete, notes = equilibrium_states(system, at)
     points = [_described(system, at, x, notes) for x in states]

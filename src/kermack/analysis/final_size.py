@@ -81,7 +81,7 @@ def final_size(subject: Scenario | Model) -> FinalSize:
     people = start[system.indices(model.cohort.compartments)].sum(axis=0)
     if not people.sum():
         raise NotApplicable("a final size does not apply to no people", "Give initial values.")
-    to_come, watch = system.infections_to_come(), None
+    to_come, watch = None if system.timeline else system.infections_to_come(), None
     if to_come is None:
         to_come = _infections(system, system.initial, watch := PeakWatch(system))
     infected = start[system.indices(model.cohort.cases)].sum(axis=0) + to_come
@@ -181,7 +181,7 @@ def _infections(
         if step.end > (2.0 if periodic else 1.1) * mark_time:
             total, cases = float(state[size:].sum()), float(state[system.infected].sum())
             flat = total - mark <= 0.1 * rtol * total and cases <= mark_cases * (1 + 1e-9)
-            quiet = quiet + 1 if flat and step.end >= 2 * earliest else 0
+            quiet = quiet + 1 if flat and step.end >= 2 * earliest and not step.is_waiting else 0
             x = state[:size]
             if quiet >= needed and (periodic or _cannot_resume(step.system, step.end, x, total)):
                 break

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import sympy
 from sympy import Expr
 
-from kermack.analysis.reproduction import check_time, effective
+from kermack.analysis.ranges import checked_time
+from kermack.analysis.reproduction import effective
 from kermack.errors import NotApplicable
 from kermack.model.model import Model
 from kermack.model.terms import subtracted_from_pool
@@ -19,10 +21,10 @@ from kermack.system.system import System
 _MOST_ERROR = 0.02  # in the probability, from rates that are not in proportion to the cases
 
 
-def outbreak_probability(subject: Scenario | Model, *, at: float = 0.0) -> float:
+def outbreak_probability(subject: Scenario | Model, *, at: Any = 0.0) -> float:
     """From the model's branching process, for the initial cases arriving at time `at`."""
-    check_time(at)
     scenario = as_scenario(subject)
+    at = checked_time(scenario, at)
     scenario.model.roles.require_transmission(scenario.model)
     probability = scenario._system.outbreak_probability(at)
     _require_independent_cases(system_at(scenario._system, at), at)

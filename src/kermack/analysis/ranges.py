@@ -17,14 +17,16 @@ from kermack.scenario import Scenario, as_scenario
 Ranges = Mapping[str, Any]  # for each parameter, its lowest and its highest value
 
 
-def check_time(at: float) -> None:
-    if not (isinstance(at, int | float) and 0 <= at < math.inf):
+def checked_time(scenario: Scenario, at: Any) -> float:
+    """From a number or a date."""
+    if not (isinstance(at := scenario._time(at), int | float) and 0 <= at < math.inf):
         raise InputError(f"the time {at} is negative or not finite", "Give a time of 0 or more.")
+    return at
 
 
 def varied_scenario(subject: Scenario | Model, at: float) -> Scenario:
-    check_time(at)
     scenario = as_scenario(subject)
+    checked_time(scenario, at)
     scenario.model.roles.require_transmission(scenario.model)
     return scenario
 

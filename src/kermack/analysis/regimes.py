@@ -92,7 +92,7 @@ def regime_map(
     vary: Ranges,
     *,
     points: int | None = None,
-    at: float = 0.0,
+    at: Any = 0.0,
     starts: int | None = None,
     workers: int | None = None,
     executor: Executor | None = None,
@@ -100,6 +100,7 @@ def regime_map(
 ) -> RegimeMap:
     """R0 and the regime on a grid of `points` by `points` over the two ranges in `vary`."""
     scenario = varied_scenario(subject, at)
+    at = scenario._time(at)
     ranges = checked_ranges(scenario, vary)
     if len(ranges) != 2:
         raise InputError(

@@ -15,7 +15,8 @@ from sympy import Expr
 from kermack.analysis.elasticities import elasticities
 from kermack.analysis.grouped import Grouped, grouped, text, with_plain_symbols
 from kermack.analysis.r0_formula import missing_values, r0_formula
-from kermack.errors import InputError, KermackError, NotApplicable, listing
+from kermack.analysis.ranges import checked_time
+from kermack.errors import KermackError, NotApplicable, listing
 from kermack.model.immunity import is_proportional
 from kermack.model.model import Model
 from kermack.numerics import spectrum
@@ -257,14 +258,14 @@ class Reproduction(Result):
         return plain(data)
 
 
-def r0(subject: Scenario | Model, *, at: float = 0.0) -> Reproduction:
+def r0(subject: Scenario | Model, *, at: Any = 0.0) -> Reproduction:
     """The basic reproduction number, with rates that change in time held as at time `at`.
 
     If parameters have no value, the result has only the formula, and names them as `missing`.
     """
     scenario = as_scenario(subject)
+    at = checked_time(scenario, at)
     if missing_values(scenario):
-        check_time(at)
         return cast(Reproduction, r0_formula(scenario, lambda full: r0(full, at=at)))
     system, matrices = invasion(scenario, at)
     require_pools(system, at)
@@ -283,14 +284,9 @@ def r0(subject: Scenario | Model, *, at: float = 0.0) -> Reproduction:
     )
 
 
-def check_time(at: float) -> None:
-    if not (isinstance(at, int | float) and 0 <= at < math.inf):
-        raise InputError(f"the time {at} is negative or not finite", "Give a time of 0 or more.")
-
-
 def invasion(scenario: Scenario, at: float) -> tuple[System, NextGeneration]:
     """F and V at the disease-free state, refused if the method's conditions fail."""
-    check_time(at)
+    checked_time(scenario, at)
     scenario.model.roles.require_transmission(scenario.model)
     system = system_at(scenario._system, at)
     x = system.disease_free(at)

@@ -60,10 +60,14 @@ def reported(scenario: Scenario, solution: Solution) -> Reported:
         people = system.by_stratum(solution.states)
     else:
         counts = np.maximum.accumulate(counts)  # rounding must not make a count negative
-    return outputs.report(people, counts, values_along(scenario, solution, [*outputs.named.values()]), times)
+    return outputs.report(
+        people, counts, values_along(scenario, solution, [*outputs.named.values()]), times
+    )
 
 
-def values_along(scenario: Scenario, solution: Solution, needed_in: Sequence[Expr]) -> dict[str, Any]:
+def values_along(
+    scenario: Scenario, solution: Solution, needed_in: Sequence[Expr]
+) -> dict[str, Any]:
     """The parameters at the end of each interval, with a row for each if they vary."""
     values, timeline = dict(scenario._values), scenario._timeline
     if timeline:

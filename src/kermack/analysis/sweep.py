@@ -84,7 +84,7 @@ def sweep(
     subject: Scenario | Model,
     vary: Ranges,
     *,
-    at: float = 0.0,
+    at: Any = 0.0,
     starts: int | None = None,
     cycles: bool = False,
     workers: int | None = None,
@@ -97,6 +97,7 @@ def sweep(
     With `cycles`, periodic orbits are followed too.
     """
     scenario = varied_scenario(subject, at)
+    at = scenario._time(at)
     ranges = checked_ranges(scenario, vary)
     if len(ranges) > 1:
         raise InputError("sweep varies one parameter", "For two, use regime_map.")

@@ -39,11 +39,12 @@ class Threshold(Result):
         return plain({k: v for k, v in vars(self).items() if not k.startswith("_")})
 
 
-def threshold(subject: Scenario | Model, parameter: str, *, at: float = 0.0) -> Threshold:
+def threshold(subject: Scenario | Model, parameter: str, *, at: Any = 0.0) -> Threshold:
     """The threshold nearest to the parameter's present value, all others staying as they are."""
     from scipy.optimize import brentq
 
     scenario = varied_scenario(subject, at)
+    at = scenario._time(at)
     name = scenario._parameters.known(parameter)
     current, notes = present_value(scenario, name), factor_notes(scenario, [name])
     here = _excess(scenario, at)

@@ -5,15 +5,11 @@ from __future__ import annotations
 import re
 from typing import Any
 
-import numpy as np
-
 from kermack.analysis.entries import assigned, entries
 from kermack.errors import InputError, SourceLocation, unknown
 from kermack.model.grammar import canonical
 from kermack.model.parameters import TARGETS, read_value
-from kermack.model.series import Series
 from kermack.scenario import Scenario
-from kermack.system.strata import axes_of, marked
 
 _ENTRY = re.compile(r"(?P<name>[^\[=]+\[.+\])\s*=(?P<value>.*)")
 _TARGET = re.compile(rf"({'|'.join(TARGETS)})\s*[=:]\s*(.+)", re.IGNORECASE)

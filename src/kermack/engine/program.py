@@ -210,6 +210,7 @@ class Evaluator:
         self._jobs: dict[tuple[Rows, By | None], Job] = {}
         self._linearised: dict[tuple[int, bool], tuple[Job, np.ndarray, int]] = {}
         self._field = machine.compiled(ev.field)
+        self._restarts: tuple[Any, np.ndarray] = (None, np.empty(0))
 
     def load(self, p: np.ndarray) -> None:
         self.w[self.channels.slots], self.w[self.channels.size + ev.FRESH], self.p = p, 1.0, p
@@ -288,8 +289,13 @@ class Evaluator:
 
     def restarts(self, start: float, end: float, *, only_jumps: bool = False) -> np.ndarray:
         """The times in (start, end] at which rates jump, or their forcing has a crest or flank."""
+        if not self.program.schedules:
+            return np.empty(0)
+        key = (start, end, only_jumps, self.w[self.channels.slots].tobytes())
+        if key == self._restarts[0]:  # shooting asks again and again
+            return self._restarts[1]
         found = []
-        if self.program.schedules and self.w[self.channels.size + ev.FRESH]:
+        if self.w[self.channels.size + ev.FRESH]:
             self._evaluated(self.program.change, start, np.ones(self.channels.size))
         for stage, schedule in self.program.schedules.items():
             values = {
@@ -300,4 +306,5 @@ class Evaluator:
             found.append(
                 (schedule.switches if only_jumps else schedule.restarts)(values, start, end)
             )
-        return distinct(found, start, end)
+        self._restarts = key, distinct(found, start, end)
+        return self._restarts[1]

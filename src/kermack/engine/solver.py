@@ -125,8 +125,8 @@ class Solver(Stepper):
             yield from self._smooth(stop, every_step)
         else:
             yield from self._watched(self._switches, stop, horizon)
-        if self._directions is not None and self._is_timed and self.t == stop < horizon:
-            self._shift_with_switch(self._directions)
+        if self._is_timed and self.t == stop < horizon and np.any(self._directions):
+            self._shift_with_switch(np.asarray(self._directions))
 
     def _now(self, t: Any) -> Any:
         return (

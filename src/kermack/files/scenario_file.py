@@ -79,7 +79,10 @@ def scenario_from_toml(text: str, file: str, folder: Path) -> Scenario:
         title=title,
         time=values["time"],
         outputs=values["outputs"],
-        data=[each | {"file": top.file(f"data.{k}.file", each.get("file"))} for k, each in enumerate(_listed(top, "data", given))],
+        data=[
+            each | {"file": top.file(f"data.{k}.file", each.get("file"))}
+            for k, each in enumerate(_listed(top, "data", given))
+        ],
         fit=values["fit"],
         interventions=_listed(top, "intervention", given),
     )

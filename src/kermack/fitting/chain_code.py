@@ -126,7 +126,9 @@ def chain(
         normals = row[4:]
         here = there = energy = 0.0
         for j in range(count):
-            trial[j] = (0.0 if row[0] == FRESH else z[j]) + (0.0 if row[0] == PATH else row[1] * normals[j])
+            trial[j] = (0.0 if row[0] == FRESH else z[j]) + (
+                0.0 if row[0] == PATH else row[1] * normals[j]
+            )
             here += z[j] * z[j]
             there += trial[j] * trial[j]
             energy += 0.5 * normals[j] * normals[j]

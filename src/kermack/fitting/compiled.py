@@ -51,19 +51,37 @@ class Compiled:
         features, point = list(regimes.features.values()), regimes.point(problem.present)
         centre = np.array([evaluate(feature, point) for feature in features], dtype=float)
         found = expanded(lambda values: regimes.numbers(values, list(self._wanted)), centre)
-        given = [(s.value, s.out_of, s.noise.constants(s.value, s.out_of), s.time) for s in problem.series]
+        given = [
+            (s.value, s.out_of, s.noise.constants(s.value, s.out_of), s.time)
+            for s in problem.series
+        ]
 
-        shifts = [feature ** int(power) for feature, power in zip(features, found.powers, strict=True)]
+        shifts = [
+            feature ** int(power) for feature, power in zip(features, found.powers, strict=True)
+        ]
         self._centre = centre**found.powers
-        self._codes.append(machine.generated(_features(shifts, regimes.knots, regimes.symbols, self._centre)))
+        self._codes.append(
+            machine.generated(_features(shifts, regimes.knots, regimes.symbols, self._centre))
+        )
         products = list(found.terms)
-        factors = sparse.coo_array(np.reshape(list(found.terms.values()), (len(products), len(found.base))).T)
+        factors = sparse.coo_array(
+            np.reshape(list(found.terms.values()), (len(products), len(found.base))).T
+        )
         order = np.lexsort((factors.col, factors.row))
-        driving = {k for j in factors.col[factors.row < self._first_wanted].tolist() for k in products[j]}
-        moving = set().union(*[features[k].free_symbols for k in driving], *[k.free_symbols for k in regimes.knots])
+        driving = {
+            k for j in factors.col[factors.row < self._first_wanted].tolist() for k in products[j]
+        }
+        moving = set().union(
+            *[features[k].free_symbols for k in driving], *[k.free_symbols for k in regimes.knots]
+        )
         self.directions = [j + 1 for j, symbol in enumerate(regimes.symbols) if symbol in moving]
-        sums = sparse.csr_array(np.reshape([row for _, row in self._sums.values()], (-1, self._rows.size)))
-        is_signed = system.model.written.allows_negative_rates or system.fluxes(0.0, system.initial).min(initial=0) < 0
+        sums = sparse.csr_array(
+            np.reshape([row for _, row in self._sums.values()], (-1, self._rows.size))
+        )
+        is_signed = (
+            system.model.written.allows_negative_rates
+            or system.fluxes(0.0, system.initial).min(initial=0) < 0
+        )
         fluxes = system.channels.fluxes[: 0 if is_signed else None]
         self._sizes = {
             code.UNKNOWNS: self.count,
@@ -89,7 +107,9 @@ class Compiled:
             code.TERM_TABLE: np.c_[factors.row[order], factors.col[order]],
             code.DIRECTION_OF: [0, *self.directions],
             code.SLOT_TABLE: system.channels.slots,
-            code.REGIMES: np.where(regimes.table < 0, -1, system.size + regimes.table * len(system.p)),
+            code.REGIMES: np.where(
+                regimes.table < 0, -1, system.size + regimes.table * len(system.p)
+            ),
             code.FLUX_TABLE: fluxes,
             code.SUM_STARTS: sums.indptr,
             code.SUM_COLUMNS: sums.indices,
@@ -103,8 +123,12 @@ class Compiled:
             code.SUM_WEIGHTS: sums.data,
             code.ROW_REALS: np.concatenate([np.column_stack(each) for each in given]),
         }
-        self._tables = {key: np.ascontiguousarray(table, dtype=np.int64) for key, table in whole.items()}
-        self._tables |= {key: np.ascontiguousarray(table, dtype=float) for key, table in real.items()}
+        self._tables = {
+            key: np.ascontiguousarray(table, dtype=np.int64) for key, table in whole.items()
+        }
+        self._tables |= {
+            key: np.ascontiguousarray(table, dtype=float) for key, table in real.items()
+        }
 
     def _series(
         self, regimes: Regimes, grid: Grid, series: Observed, at: np.ndarray, since: np.ndarray
@@ -112,27 +136,50 @@ class Compiled:
         """Its rows. One has a cell for each stratum if parameters differ between them."""
         scenario, strata = regimes.scenario, self._system.channels.strata
         symbols = sorted(series.model.free_symbols | series.spread.free_symbols, key=str)
-        values = regimes.timeline.values_at(0.0, frozenset()) if regimes.timeline else scenario._values
+        values = (
+            regimes.timeline.values_at(0.0, frozenset()) if regimes.timeline else scenario._values
+        )
         variables = {s for s in symbols if s != TIME and s.name not in values}
         differs = any(np.ndim(values.get(symbol.name)) for symbol in symbols)
         self._codes.append(machine.generated(_observation(series, symbols)))
         function, rows = self._codes[-1].address("run"), []
-        for r, (group, t) in enumerate(zip(series.group.tolist(), series.time.tolist(), strict=True)):
+        for r, (group, t) in enumerate(
+            zip(series.group.tolist(), series.time.tolist(), strict=True)
+        ):
             mask = series.masks[group]
             members = tuple(range(strata) if mask is None else np.flatnonzero(mask).tolist())
             cells = [(k,) for k in members] if differs else [members]
-            if cells[1:] and (series.spread.free_symbols & variables or not is_linear(series.model, variables)):
+            if cells[1:] and (
+                series.spread.free_symbols & variables or not is_linear(series.model, variables)
+            ):
                 raise NotExpanded
-            rows.append([series.noise.kind, function, len(symbols), len(cells), len(self._cells), at[r], since[r]])
+            rows.append(
+                [
+                    series.noise.kind,
+                    function,
+                    len(symbols),
+                    len(cells),
+                    len(self._cells),
+                    at[r],
+                    since[r],
+                ]
+            )
             for cell, symbol in [(cell, symbol) for cell in cells for symbol in symbols]:
                 if symbol in variables:
                     count = scenario._outputs.counts.get(symbol)
                     kind = code.OVER_INTERVAL if count and count.kind == "interval" else code.AT_END
-                    self._cells += [kind, self._sum(grid, grid.moves.index(count.move) if count else symbol.name, cell)]
+                    self._cells += [
+                        kind,
+                        self._sum(
+                            grid, grid.moves.index(count.move) if count else symbol.name, cell
+                        ),
+                    ]
                 elif symbol == TIME:
                     self._cells += [code.THE_TIME, 0]
                 else:
-                    index = self._wanted.setdefault(regimes.wanted(symbol.name, cell[0], t), len(self._wanted))
+                    index = self._wanted.setdefault(
+                        regimes.wanted(symbol.name, cell[0], t), len(self._wanted)
+                    )
                     self._cells += [code.A_NUMBER, self._first_wanted + index]
         return rows
 
@@ -145,7 +192,9 @@ class Compiled:
             else:
                 chosen = np.zeros(len(system.compartments) * channels.strata)
                 chosen[system.compartments.index(what) * channels.strata + np.array(strata)] = 1.0
-                row[: system.size] = chosen if channels.people is None else channels.people.T @ chosen
+                row[: system.size] = (
+                    chosen if channels.people is None else channels.people.T @ chosen
+                )
             self._sums[what, strata] = len(self._sums), row
         return self._sums[what, strata][0]
 
@@ -179,11 +228,18 @@ class Job:
         self.address, self._compiled = address(self._entries), compiled
 
 
-def _features(features: Sequence[Expr], knots: Sequence[Expr], symbols: Sequence[Expr], centre: np.ndarray) -> str:
+def _features(
+    features: Sequence[Expr], knots: Sequence[Expr], symbols: Sequence[Expr], centre: np.ndarray
+) -> str:
     source = Source({symbol: f"theta[{j}]" for j, symbol in enumerate(symbols)}, scalar=True)
     expressions, size, stores = [*features, *knots], len(symbols) + 1, []
-    for k, (expression, slopes) in enumerate(zip(expressions, source.gradients(expressions, symbols), strict=True)):
-        stores.append(f"out[{k * size}] = {source.value(expression)}" + (f" - ({float(centre[k])!r})" if k < len(centre) else ""))
+    for k, (expression, slopes) in enumerate(
+        zip(expressions, source.gradients(expressions, symbols), strict=True)
+    ):
+        stores.append(
+            f"out[{k * size}] = {source.value(expression)}"
+            + (f" - ({float(centre[k])!r})" if k < len(centre) else "")
+        )
         stores += [f"out[{k * size + j + 1}] = {slope}*seeds[{j}]" for j, slope in slopes.items()]
     head = "def run(theta: Floats, seeds: Floats, out: Floats) -> int:"
     return "\n    ".join([head, *source.lines, *stores, "return 0"])
@@ -194,6 +250,11 @@ def _observation(series: Observed, symbols: Sequence[Expr]) -> str:
     source = Source({symbol: f"given[{k}]" for k, symbol in enumerate(symbols)}, scalar=True)
     both = [series.model, series.spread]
     slopes = source.gradients(both, symbols)
-    results = [*map(source.value, both), *[own.get(k, "0.0") for k in range(len(symbols)) for own in slopes]]
+    results = [
+        *map(source.value, both),
+        *[own.get(k, "0.0") for k in range(len(symbols)) for own in slopes],
+    ]
     stores = [f"out[{k}] = {result}" for k, result in enumerate(results)]
-    return "\n    ".join(["def run(given: Floats, out: Floats) -> int:", *source.lines, *stores, "return 0"])
+    return "\n    ".join(
+        ["def run(given: Floats, out: Floats) -> int:", *source.lines, *stores, "return 0"]
+    )

@@ -16,7 +16,23 @@ from kermack.formats.numbers import read_numbers
 from kermack.formats.table import Table
 from kermack.model.clock import DATE_WORDS, Clock, time_column
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "nat", "<na>", "null", "none", "-", "--", "–", "—", ".", ".."}
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "nat",
+    "<na>",
+    "null",
+    "none",
+    "-",
+    "--",
+    "–",
+    "—",
+    ".",
+    "..",
+}
 _COUNT_WORDS = {"cases", "count", "counts", "n", "value", "incidence", "confirmed", "new", "deaths"}
 _CALENDAR = ("day", "week", "month", "year", "epiweek")
 
@@ -60,7 +76,9 @@ def read_rows(table: Table, keys: Mapping[str, Any], clock: Clock, labels: Seque
         if len(table.columns) != 2 or not table.is_numeric(0):
             raise unclear(table, "time")
         time = 0
-    if time is not None and (blank := [c.casefold() in MISSING for c in table.columns[time]]).count(True):
+    if time is not None and (blank := [c.casefold() in MISSING for c in table.columns[time]]).count(
+        True
+    ):
         table.notes.append(f"In {table.name}, {sum(blank):,} rows without a time were left out.")
         table = _without(table, blank)
     when: Any = [keys.get("at")] * len(table)
@@ -75,7 +93,9 @@ def read_rows(table: Table, keys: Mapping[str, Any], clock: Clock, labels: Seque
     if not columns:
         return Rows(when, np.ones(len(table)), strata, places, is_line_list=True)
     totals = None if out_of is None else _numbers(table.columns[out_of], table, table.where)
-    values = [sum(_numbers(table.columns[k], table, table.where) for k in own) for own in columns.values()]
+    values = [
+        sum(_numbers(table.columns[k], table, table.where) for k in own) for own in columns.values()
+    ]
     return Rows(
         [*when] * len(columns),
         np.concatenate(values),
@@ -101,19 +121,28 @@ def _without(table: Table, gone: Sequence[bool]) -> Table:
     return replace(table, columns=columns, lines=[table.lines[row] for row in kept])
 
 
-def _when(cells: Sequence[str], table: Table, where: Any, clock: Clock, is_dated: bool) -> list[Any]:
+def _when(
+    cells: Sequence[str], table: Table, where: Any, clock: Clock, is_dated: bool
+) -> list[Any]:
     def numbers() -> np.ndarray:
         return read_numbers(cells, table.options.get("decimal"), table.separator, where)[0]
 
-    moments: list[datetime] | None = clock.moments(cells, table, where, is_dated=is_dated, numbers=numbers)
+    moments: list[datetime] | None = clock.moments(
+        cells, table, where, is_dated=is_dated, numbers=numbers
+    )
     return moments or numbers().tolist()
 
 
-def _numbers(cells: Sequence[str], table: Table, where: Callable[[int], SourceLocation]) -> np.ndarray:
+def _numbers(
+    cells: Sequence[str], table: Table, where: Callable[[int], SourceLocation]
+) -> np.ndarray:
     given = [k for k, cell in enumerate(cells) if cell.casefold() not in MISSING]
     values = np.full(len(cells), np.nan)
     values[given], note = read_numbers(
-        [cells[k] for k in given], table.options.get("decimal"), table.separator, lambda k: where(given[k])
+        [cells[k] for k in given],
+        table.options.get("decimal"),
+        table.separator,
+        lambda k: where(given[k]),
     )
     table.notes += [f"In {table.name}, {note}."] if note else []
     return values
@@ -138,7 +167,11 @@ def _value_columns(
         same = [k for k in free if header and header[k] == str(keys.get("model", "")).strip()]
         if distinct < len(table) and not named and not same and "repeated" not in keys:
             counted = [len(set(table.columns[k])) == len(table) for k in free]
-            if all(counted) or len(table.columns) > len(free) + len([*filter(None, taken)]) + 1 or len(free) > 1:
+            if (
+                all(counted)
+                or len(table.columns) > len(free) + len([*filter(None, taken)]) + 1
+                or len(free) > 1
+            ):
                 return {}
         chosen = by_stratum if by_stratum[1:] else same or (named if free[1:] else free)
         if len(chosen) != 1 and not by_stratum[1:]:
@@ -215,13 +248,18 @@ def binned(rows: Rows, interval: float, first: float | None, last: float | None)
     origin = 0.0 if first is None else first
     bins = np.ceil((rows.when - origin) / interval - 1e-9).astype(int)
     end = float(rows.when.max()) if last is None else last
-    every = np.arange(bins.min() if first is None else 1, np.ceil((end - origin) / interval - 1e-9) + 1)
+    every = np.arange(
+        bins.min() if first is None else 1, np.ceil((end - origin) / interval - 1e-9) + 1
+    )
     groups, strata = rows.groups, list(dict.fromkeys(rows.stratum))
     places = dict(zip(bins.tolist(), rows.places, strict=True))
     file = SourceLocation(rows.places[0].file)
     return Rows(
         np.tile(np.minimum(origin + every * interval, end), len(strata)),
-        np.concatenate([(bins[groups == k] == every[:, None]).sum(axis=1) for k in range(len(strata))]) * 1.0,
+        np.concatenate(
+            [(bins[groups == k] == every[:, None]).sum(axis=1) for k in range(len(strata))]
+        )
+        * 1.0,
         [stratum for stratum in strata for _ in every],
         [places.get(int(k), file) for k in every] * len(strata),
         since=np.tile(origin + (every - 1) * interval, len(strata)),

@@ -105,10 +105,20 @@ class Reader:
 
     def __init__(self, block: Block, scenario: Scenario) -> None:
         block.allow(_KEYS)
-        if block.kind.replace("-", "").replace("_", "").replace(" ", "") not in ("series", "linelist"):
-            raise unknown("kind of data", block.kind, ("series", "line-list", "households"), block.place("kind"))
+        if block.kind.replace("-", "").replace("_", "").replace(" ", "") not in (
+            "series",
+            "linelist",
+        ):
+            raise unknown(
+                "kind of data",
+                block.kind,
+                ("series", "line-list", "households"),
+                block.place("kind"),
+            )
         if block.keys.get("repeated", "add") not in ("add", "keep"):
-            raise unknown("choice", str(block.keys["repeated"]), ("add", "keep"), block.place("repeated"))
+            raise unknown(
+                "choice", str(block.keys["repeated"]), ("add", "keep"), block.place("repeated")
+            )
         self.block, self.table = block, block.table(_COLUMNS)
         self._axes = axes_of(scenario._system)
         labels = [label for own in self._axes.values() for label in own]
@@ -130,22 +140,42 @@ class Reader:
 
     def _interval(self, clock: Clock) -> float | None:
         given = self.block.keys.get("interval")
-        if isinstance(given, str) and clock.unit and (word := given.casefold().removesuffix("s")) in DAYS:
+        if (
+            isinstance(given, str)
+            and clock.unit
+            and (word := given.casefold().removesuffix("s")) in DAYS
+        ):
             return DAYS[word] / DAYS[clock.unit]
         if given is not None and not (isinstance(given, int | float) and 0 < given < np.inf):
-            raise self.block.error("interval is not a length of time", "Give one such as 7.", "interval")
+            raise self.block.error(
+                "interval is not a length of time", "Give one such as 7.", "interval"
+            )
         return given and float(given)
 
     def observed(self, scenario: Scenario, spread_name: str) -> Observed:
         """Noise that is left unsaid gets a parameter called `spread_name`."""
         block, keys = self.block, self.block.keys
         model = scenario._outputs.read(keys.get("model", INFECTIONS), block.place("model"))
-        scenario._outputs.refuse(model, "rate", "rate() is for triggers", "Leave it out.", block.place("model"))
+        scenario._outputs.refuse(
+            model, "rate", "rate() is for triggers", "Leave it out.", block.place("model")
+        )
         is_count = bool(scenario._outputs.of_kind(model, "interval"))
         rows, interval, notes = self._used(scenario, is_count)
         is_whole = not np.any(rows.value % 1)
-        usual = "binomial" if "out_of" in keys else "normal" if "sd" in keys or not is_whole else "negative-binomial"
-        kind = str(keys.get("noise", usual)).casefold().replace("_", "-").replace(" ", "-").replace("log-n", "logn")
+        usual = (
+            "binomial"
+            if "out_of" in keys
+            else "normal"
+            if "sd" in keys or not is_whole
+            else "negative-binomial"
+        )
+        kind = (
+            str(keys.get("noise", usual))
+            .casefold()
+            .replace("_", "-")
+            .replace(" ", "-")
+            .replace("log-n", "logn")
+        )
         if kind not in NOISES:
             raise unknown("noise", kind, NOISES, block.place("noise"))
         noise, spread = NOISES[kind], sympy.S.One
@@ -153,7 +183,9 @@ class Reader:
             if key in keys:
                 raise block.error(f"{kind} noise has no {key}", "Leave it out.", key)
         if noise.key == "out_of" and rows.out_of is None:
-            raise block.error("binomial noise needs out_of", "Name the column of those tested.", "noise")
+            raise block.error(
+                "binomial noise needs out_of", "Name the column of those tested.", "noise"
+            )
         if noise.key in keys and noise.key != "out_of":
             spread = scenario._outputs.read(str(keys[noise.key]), block.place(noise.key))
         elif noise.key in ("dispersion", "sd"):
@@ -164,9 +196,19 @@ class Reader:
         assert rows.since is not None
         what = "a line list" if self.rows.is_line_list else f"{len(rows):,} rows"
         each = f" for each interval of {interval:g}" * is_count
-        notes.insert(0, f"Read {what} of {self.table.name} as {keys.get('model', INFECTIONS)}{each}, with {kind} noise.")
+        notes.insert(
+            0,
+            f"Read {what} of {self.table.name} as {keys.get('model', INFECTIONS)}{each}, with {kind} noise.",
+        )
         return Observed(
-            name=str(keys.get("name") or (keys["value"] if isinstance(keys.get("value"), str) else keys.get("model", INFECTIONS))),
+            name=str(
+                keys.get("name")
+                or (
+                    keys["value"]
+                    if isinstance(keys.get("value"), str)
+                    else keys.get("model", INFECTIONS)
+                )
+            ),
             index=block.index,
             model=model,
             noise=noise,
@@ -185,7 +227,11 @@ class Reader:
 
     def _mask(self, labels: tuple[str, ...], place: SourceLocation) -> np.ndarray | None:
         chosen = [(list(labels), place)] * bool(labels)
-        chosen += [(self.block.keys["where"], self.block.place("where"))] if "where" in self.block.keys else []  # type: ignore[list-item]
+        chosen += (
+            [(self.block.keys["where"], self.block.place("where"))]
+            if "where" in self.block.keys
+            else []
+        )  # type: ignore[list-item]
         if chosen and not self._axes:
             raise InputError(
                 "the data is by stratum, and this population has no strata",
@@ -193,9 +239,15 @@ class Reader:
                 chosen[0][1],
             )
         try:
-            return np.prod([marked(self._axes, *each) for each in chosen], axis=0) > 0 if chosen else None
+            return (
+                np.prod([marked(self._axes, *each) for each in chosen], axis=0) > 0
+                if chosen
+                else None
+            )
         except InputError as error:
-            error.remedy += ' To leave such rows out, choose the others with rows = { column = ["a", "b"] }.'
+            error.remedy += (
+                ' To leave such rows out, choose the others with rows = { column = ["a", "b"] }.'
+            )
             raise
 
     def _used(self, scenario: Scenario, is_count: bool) -> tuple[Rows, float, list[str]]:
@@ -215,7 +267,11 @@ class Reader:
         rows = replace(self.rows, when=np.array([time(moment, "at") for moment in self.rows.when]))
         interval, notes, falls = self._interval(clock), [], None
         if rows.is_line_list:
-            day = 1 / DAYS[clock.unit] if clock.unit and isinstance(self.rows.when[0], datetime) else 1.0
+            day = (
+                1 / DAYS[clock.unit]
+                if clock.unit and isinstance(self.rows.when[0], datetime)
+                else 1.0
+            )
             interval = interval or day
             rows = counts.binned(rows, interval, None if first is None else first - day, last)
             notes.append(f"{rows.value.sum():,.0f} of its {len(self.rows):,} cases were counted.")
@@ -235,7 +291,9 @@ class Reader:
             rows, falls = counts.differenced(rows)
             notes.append(f"The running totals of {name} were differenced.")
         slack = 1e-9 * interval
-        is_inside = (rows.when >= (-np.inf if first is None else first - slack)) & (rows.when <= (np.inf if last is None else last + slack))
+        is_inside = (rows.when >= (-np.inf if first is None else first - slack)) & (
+            rows.when <= (np.inf if last is None else last + slack)
+        )
         is_missing = np.isnan(rows.value if rows.out_of is None else rows.value + rows.out_of)
         if falls is not None and (falls & is_inside).any():
             notes.append(f"They fall at {shown(rows.when[falls & is_inside])}, which was left out.")
@@ -250,11 +308,25 @@ class Reader:
             )
         assert rows.since is not None
         if is_count and (is_early := rows.since < -slack).any():
-            notes.append(f"The count at {shown(np.unique(rows.when[is_early]))} reaches back before the start, and was left out.")
+            notes.append(
+                f"The count at {shown(np.unique(rows.when[is_early]))} reaches back before the start, and was left out."
+            )
             rows = rows[~is_early]
         if not len(rows):
             raise block.error(f"no row of {name} is left to fit", "Check from, until and rows.")
         assert rows.since is not None
-        if is_count and not keys.get("cumulative") and len(rows) > 7 and np.all(np.diff(rows.value)[np.diff(rows.groups) == 0] >= 0) and np.ptp(rows.value):
-            notes.append(f"The values of {name} never fall. If they are running totals, say cumulative = true.")
-        return replace(rows, when=np.maximum(rows.when, 0), since=np.maximum(rows.since, 0)), interval, notes
+        if (
+            is_count
+            and not keys.get("cumulative")
+            and len(rows) > 7
+            and np.all(np.diff(rows.value)[np.diff(rows.groups) == 0] >= 0)
+            and np.ptp(rows.value)
+        ):
+            notes.append(
+                f"The values of {name} never fall. If they are running totals, say cumulative = true."
+            )
+        return (
+            replace(rows, when=np.maximum(rows.when, 0), since=np.maximum(rows.since, 0)),
+            interval,
+            notes,
+        )

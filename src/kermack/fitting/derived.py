@@ -51,10 +51,16 @@ def along(shared: tuple[Problem, np.ndarray], rows: np.ndarray) -> np.ndarray:
     for table, theta in zip(found, rows, strict=True):
         with suppress(KermackError, np.linalg.LinAlgError):
             solution = solved(problem.at(theta), times)
-            for own, t, x, system, on in zip(table, times.tolist(), solution.states, solution.systems, solution.on, strict=True):
+            for own, t, x, system, on in zip(
+                table, times.tolist(), solution.states, solution.systems, solution.on, strict=True
+            ):
                 is_same = not (system.timeline and system.timeline.has_other_states)
-                matrices = (held(system, t, on) if is_same else system).next_generation(t, np.maximum(x, 0))
+                matrices = (held(system, t, on) if is_same else system).next_generation(
+                    t, np.maximum(x, 0)
+                )
                 if matrices.is_finite and matrices.f_is_nonnegative:
                     own[1] = matrices.growth_rate
-                    own[0] = matrices.radius if system.r0_kind and matrices.v_is_m_matrix else np.nan
+                    own[0] = (
+                        matrices.radius if system.r0_kind and matrices.v_is_m_matrix else np.nan
+                    )
     return found

@@ -44,7 +44,9 @@ def _rhat(chains: np.ndarray) -> float:
 def _ess(chains: np.ndarray) -> float:
     """Correlations are summed in pairs while these are positive and fall (Geyer 1992)."""
     length = chains.shape[1]
-    spectrum = np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 1 << (2 * length).bit_length())
+    spectrum = np.fft.rfft(
+        chains - chains.mean(axis=1, keepdims=True), 1 << (2 * length).bit_length()
+    )
     covariances = np.fft.irfft((np.abs(spectrum) ** 2).mean(axis=0))[:length] / length
     variance = covariances[0] + chains.mean(axis=1).var(ddof=1)
     if not variance > 0:

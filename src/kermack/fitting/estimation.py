@@ -72,9 +72,15 @@ class Estimation:
     def note_points(self) -> None:
         """The estimates without their intervals."""
         x, space, self.log_likelihood = self.found[0].x, self.space, self.found[0].value
-        is_at_end = np.minimum(x - space.low, space.high - x) < 1e-6 * np.minimum(space.high - space.low, 1)
-        for each, value, at_bound in zip(self.problem.unknowns, self.best.tolist(), is_at_end.tolist(), strict=True):
-            self.estimates[each.name] = Estimate(value, point=value, at_bound=at_bound, range=(each.low, each.high))
+        is_at_end = np.minimum(x - space.low, space.high - x) < 1e-6 * np.minimum(
+            space.high - space.low, 1
+        )
+        for each, value, at_bound in zip(
+            self.problem.unknowns, self.best.tolist(), is_at_end.tolist(), strict=True
+        ):
+            self.estimates[each.name] = Estimate(
+                value, point=value, at_bound=at_bound, range=(each.low, each.high)
+            )
         for name in TARGETS:
             quantity = derived.Derived(self.problem, name)
             if math.isfinite(value := quantity(self.best)):
@@ -136,13 +142,19 @@ class Estimation:
                 "knowledge."
             )
         if idle:
-            self.notes.append(f"{listing(names[k] for k in idle)} does not change the fit here. {rest} limit it.")
+            self.notes.append(
+                f"{listing(names[k] for k in idle)} does not change the fit here. {rest} limit it."
+            )
         if is_posterior:
             return
         for name in self.unidentifiable:
             estimates[name] = replace(estimates[name], value=None)
         self.notes += self._limits()
-        others = [s for s in self.found if self.found[0].value - _FALL < s.value < self.found[0].value - 50 * SAME_HEIGHT]
+        others = [
+            s
+            for s in self.found
+            if self.found[0].value - _FALL < s.value < self.found[0].value - 50 * SAME_HEIGHT
+        ]
         if others:
             self.notes.append(
                 f"Another start ended only {self.found[0].value - others[0].value:.2g} log units "
@@ -159,7 +171,9 @@ class Estimation:
                 yield f"{name} is at the end of its range: the data scatters no more than it must."
             elif each.at_bound:
                 yield f"{name} sits on a bound, at {each.value:.4g}. The best value may lie beyond."
-            elif open_ends := [w for w, end in (("lower", each.low), ("upper", each.high)) if end is None]:
+            elif open_ends := [
+                w for w, end in (("lower", each.low), ("upper", each.high)) if end is None
+            ]:
                 yield f"Within the ranges, the data sets no {' or '.join(open_ends)} limit on {name}."
 
     def sample(self, wanted: int | None) -> None:
@@ -185,11 +199,19 @@ class Estimation:
                 f"{GOOD_RHAT} and {GOOD_ESS} are wanted. Do not rely on these numbers; narrow the "
                 "priors, fit fewer unknowns, or ask for more with --draws."
             )
-        if improper := [u.name for u in self.problem.unknowns if u.prior.words == "uniform" and u.high - u.low == math.inf]:
-            self.notes.append(f"{listing(improper)} has a flat prior without an end, which may leave no posterior.")
+        if improper := [
+            u.name
+            for u in self.problem.unknowns
+            if u.prior.words == "uniform" and u.high - u.low == math.inf
+        ]:
+            self.notes.append(
+                f"{listing(improper)} has a flat prior without an end, which may leave no posterior."
+            )
         if chains.is_interrupted:
             raise KeyboardInterrupt
-        step = -(-chains.draws.shape[1] // (1_000 if self.problem.scenario._system.size < 60 else 100))
+        step = -(
+            -chains.draws.shape[1] // (1_000 if self.problem.scenario._system.size < 60 else 100)
+        )
         thinned = chains.draws[:, ::step] if names else chains.draws[:, :0]
         parts = np.array_split(thinned.reshape(-1, thinned.shape[2]), 20)
         table = np.concatenate(self.mapper(derived.both, self.problem, parts, "R0"))
@@ -202,10 +224,16 @@ class Estimation:
         space = Space(self.problem.unknowns, is_open=True, is_flat=True)
         density = self.likelihood.density(space)
         starts = [space.point(self.space.values(each.x)) for each in self.found[:1]]
-        starts += [space.point(self.space.values(s.x)) for s in self.found if self.found[0].value - 4 < s.value < self.found[0].value - 50 * SAME_HEIGHT][:3]
+        starts += [
+            space.point(self.space.values(s.x))
+            for s in self.found
+            if self.found[0].value - 4 < s.value < self.found[0].value - 50 * SAME_HEIGHT
+        ][:3]
         found = sorted((climb(density, x) for x in starts), key=lambda summit: -summit.value)
         is_quick = self.likelihood.affordable > 1e5
-        chains = sample(self.likelihood, space, found, self.rng, self.mapper, 1_000 if is_quick else 150, 0.1)
+        chains = sample(
+            self.likelihood, space, found, self.rng, self.mapper, 1_000 if is_quick else 150, 0.1
+        )
         self._keep(chains.draws)
         if min(map(diagnostics.bulk_ess, chains.draws.transpose(2, 0, 1))) < 50:
             self.notes.append("Bands and forecasts rest on few effective draws. Use --posterior.")

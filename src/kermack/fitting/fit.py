@@ -91,7 +91,9 @@ def fit(
         if not work.estimates:
             work.note_points()
         work.is_converged, work.is_interrupted = False, True
-        work.notes.insert(0, "Interrupted: this is what was done, and a missing end is no open one.")
+        work.notes.insert(
+            0, "Interrupted: this is what was done, and a missing end is no open one."
+        )
     method = "posterior" if posterior and work.draws is not None else "maximum likelihood"
     return _result(work, "evaluation" if evaluate else method, ahead, bands, over_time, seed)
 
@@ -108,7 +110,9 @@ def _ahead(problem: Problem, given: Any) -> list[Observed]:
     length = scenario._time(given)
     lengths = [length - each.time.max() if is_date else length for each in problem.series]
     if not all(isinstance(each, int | float) and 0 < each < np.inf for each in lengths):
-        raise InputError(f"cannot forecast {given}", "Give a time above 0, or a date after the data.")
+        raise InputError(
+            f"cannot forecast {given}", "Give a time above 0, or a date after the data."
+        )
     return [*map(predictions.future, problem.series, lengths)]
 
 
@@ -121,7 +125,9 @@ def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) 
     last, timeline = max(float(each.time.max()) for each in series), problem.at(work.best)._timeline
     knots = timeline.knots(0.0, last) if timeline else np.empty(0)
     knots = knots[knots < last][: 0 if len(knots) > 40 else None]
-    times = np.union1d(np.linspace(0, last, 21 if size <= 1_000 else 6), np.r_[knots, knots * (1 - 1e-9)])
+    times = np.union1d(
+        np.linspace(0, last, 21 if size <= 1_000 else 6), np.r_[knots, knots * (1 - 1e-9)]
+    )
     parts = np.array_split(rows, min(len(rows), 20))
     table = np.concatenate(work.mapper(derived.along, (problem, times), parts, "R over time"))
     table = table[np.isfinite(table).any(axis=(1, 2))]
@@ -135,7 +141,12 @@ def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) 
 
 
 def _result(
-    work: Estimation, method: str, ahead: Sequence[Observed], bands: list[Any], over_time: Any, seed: int
+    work: Estimation,
+    method: str,
+    ahead: Sequence[Observed],
+    bands: list[Any],
+    over_time: Any,
+    seed: int,
 ) -> Fit:
     problem, clock = work.problem, work.problem.scenario._clock
     theta = work.best if method != "posterior" else _central(work)
@@ -143,10 +154,14 @@ def _result(
     def rows(series: Observed, k: int) -> dict[str, Any]:
         found = {"name": series.name, "time": series.time, "dates": clock.dates(series.time)}
         found["stratum"] = [series.labels[g] for g in series.group] if any(series.labels) else None
-        return found | dict(zip(("low", "median", "high"), bands[k] if bands else [None] * 3, strict=True))
+        return found | dict(
+            zip(("low", "median", "high"), bands[k] if bands else [None] * 3, strict=True)
+        )
 
     data = {}
-    for k, (series, (mean, spread)) in enumerate(zip(problem.series, Deterministic(problem).means(theta), strict=True)):
+    for k, (series, (mean, spread)) in enumerate(
+        zip(problem.series, Deterministic(problem).means(theta), strict=True)
+    ):
         noise, fitted = series.noise, series.noise.expected(mean, series.out_of)
         with np.errstate(divide="ignore", invalid="ignore"):
             residuals = (series.value - fitted) / noise.sd(mean, spread, series.out_of)
@@ -173,7 +188,9 @@ def _result(
         interrupted=work.is_interrupted,
         unidentifiable=tuple(work.unidentifiable),
         data=tuple(data[k] for k in sorted(data)),
-        forecast=tuple(rows(each, k) for k, each in enumerate(ahead if bands else (), len(problem.series))),
+        forecast=tuple(
+            rows(each, k) for k, each in enumerate(ahead if bands else (), len(problem.series))
+        ),
         over_time=over_time,
         time_unit=clock.unit,
         seed=seed,
@@ -202,10 +219,13 @@ def _misfit(series: Observed, residuals: np.ndarray) -> list[str]:
         return [
             f"{series.name} scatters about {np.mean(residuals**2):.2g} times as much, in variance, "
             f"as {series.noise.name} noise allows, so the intervals are too narrow."
-            + ' Try noise = "negative-binomial".' * (series.noise.name == "poisson")
+            + ' Try noise = "negative-binomial".'
+            * (series.noise.name == "poisson")
         ]
     ordered = residuals - residuals.mean()
-    if (linked := float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))) > max(3 / count**0.5, 0.4):
+    if (linked := float(ordered[1:] @ ordered[:-1] / (ordered @ ordered))) > max(
+        3 / count**0.5, 0.4
+    ):
         return [
             f"The residuals of {series.name} run in streaks (correlation {linked:.2f}): the model "
             "misses the shape of the data, and the intervals are too narrow."

@@ -39,7 +39,9 @@ class Likelihood(ABC):
         self.problem, self._local = problem, threading.local()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("compiled", "_local")}
+        return {
+            key: value for key, value in vars(self).items() if key not in ("compiled", "_local")
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _local=threading.local())
@@ -129,7 +131,9 @@ class Deterministic(Likelihood):
             self._scaled = scale_at, self.means(scale_at, is_quick=True)
         parts = [other.signature(theta, scale_at) for other in self.others]
         now = self.means(theta, is_quick=True)
-        for series, (mean, spread), there in zip(self.problem.series, now, self._scaled[1], strict=True):
+        for series, (mean, spread), there in zip(
+            self.problem.series, now, self._scaled[1], strict=True
+        ):
             noise, out_of = series.noise, series.out_of
             sd = noise.sd(*there, out_of)
             least = 1e-4 * np.abs(noise.expected(there[0], out_of)).max() + 1e-300
@@ -144,12 +148,26 @@ class Deterministic(Likelihood):
                     "Add --stochastic, or choose a noise.",
                     series.places[0],
                 )
-            is_none = (mean < likelihood_code.FEWEST) & (series.value > 0) & (series.noise.name != "normal")
-            is_all = (mean >= 1) & (series.value < series.out_of) & (series.noise.name == "binomial")
+            is_none = (
+                (mean < likelihood_code.FEWEST)
+                & (series.value > 0)
+                & (series.noise.name != "normal")
+            )
+            is_all = (
+                (mean >= 1) & (series.value < series.out_of) & (series.noise.name == "binomial")
+            )
             faults = [
-                (~np.isfinite(mean), "the model is not a finite number", "Look for a division by 0."),
+                (
+                    ~np.isfinite(mean),
+                    "the model is not a finite number",
+                    "Look for a division by 0.",
+                ),
                 (~(spread > 0), f"{series.noise.key} is not above 0", "Give it a positive value."),
-                (is_none, "the model gives none, and some were observed", "Start with some cases and early enough for them to reach this row, or leave it out with from."),
+                (
+                    is_none,
+                    "the model gives none, and some were observed",
+                    "Start with some cases and early enough for them to reach this row, or leave it out with from.",
+                ),
                 (is_all, "the model's share is 1 or more", "Write model as a share, such as R/N."),
             ]
             for is_wrong, cause, remedy in faults:
@@ -181,14 +199,18 @@ class Density:
             *map(address, (self._work, self.stop)),
         )
         self._density = machine.compiled(chain_code.density)
-        self._arguments = [(*map(address, (self.target, self._x)), k, address(self._out)) for k in (0, 1)]
+        self._arguments = [
+            (*map(address, (self.target, self._x)), k, address(self._out)) for k in (0, 1)
+        ]
 
     def _in_python(self) -> int:
         """An exception cannot pass through machine code, so it waits."""
         self._work[-1] = -math.inf
         try:
             self.likelihood.seed += self.likelihood.is_noisy
-            self._work[-1] = self.likelihood.or_impossible(self._work[: self.count].clip(*self.space.ranges))
+            self._work[-1] = self.likelihood.or_impossible(
+                self._work[: self.count].clip(*self.space.ranges)
+            )
         except BaseException as error:
             self._error = error
             ctypes.c_int64.from_address(int(self.target[chain_code.STOP])).value = 1
@@ -210,9 +232,15 @@ class Density:
         status = self._density(*self._arguments[1])
         if status == likelihood_code.DONE:
             return self._out[0], self._out[1:].copy()
-        value, gradient = self(x) if status == likelihood_code.UNDECIDED else -math.inf, np.zeros(self.count)
+        value, gradient = (
+            self(x) if status == likelihood_code.UNDECIDED else -math.inf,
+            np.zeros(self.count),
+        )
         for j, unit in enumerate(np.eye(self.count) if value > -math.inf else ()):
-            ends = [np.clip(x + sign * _STEP * unit, self.space.low, self.space.high) for sign in (-1, 1)]
+            ends = [
+                np.clip(x + sign * _STEP * unit, self.space.low, self.space.high)
+                for sign in (-1, 1)
+            ]
             found = [(end[j], self(end) if end[j] != x[j] else -math.inf) for end in ends]
             (a, low), (b, high) = (pair if pair[1] > -math.inf else (x[j], value) for pair in found)
             gradient[j] = (high - low) / (b - a) if b > a else 0.0

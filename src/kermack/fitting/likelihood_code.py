@@ -34,7 +34,7 @@ from kermack.engine.runge_kutta import (
     STATES,
     STEP,
     STEPS,
-    STIFF,
+    STUCK,
     TIME_COUNT,
     TIMES,
     WIDTH,
@@ -70,7 +70,9 @@ def _add_digamma(x: float, sign: float, out: Floats) -> int:
     return 0
 
 
-def _density(noise: int, y: float, n: float, mean: float, k: float, slopes: int, out: Floats) -> int:
+def _density(
+    noise: int, y: float, n: float, mean: float, k: float, slopes: int, out: Floats
+) -> int:
     """Without its constant; then its derivatives by the mean and by the spread `k`."""
     mu = max(mean, FEWEST)
     out[1] = out[2] = 0.0
@@ -137,7 +139,9 @@ def _numbers(job: Ints, theta: Floats, seeds: Floats, count: int) -> int:
         for j in range(count + 1):
             base = floats_at(job[BASE])[entry] if j == 0 else 0.0
             before = numbers[j * job[NUMBERS] + entry] if entry == last else base
-            numbers[j * job[NUMBERS] + entry] = before + factor * products[terms[2 * k + 1] * size + j]
+            numbers[j * job[NUMBERS] + entry] = (
+                before + factor * products[terms[2 * k + 1] * size + j]
+            )
         last = entry
     return 0
 
@@ -147,8 +151,12 @@ def _load(job: Ints, stepper: Ints, first: int, directions: int) -> int:
     slots = ints_at(job[SLOT_TABLE])
     w = floats_at(stepper[MEMORY])
     for d in range(directions + 1):
-        numbers = floats_at(job[NUMBER_TABLE])[ints_at(job[DIRECTION_OF])[d] * job[NUMBERS] + first :]
-        target = floats_at(stepper[TANGENTS] + 8 * (d - 1) * stepper[MEMORY_SIZE] if d else stepper[MEMORY])
+        numbers = floats_at(job[NUMBER_TABLE])[
+            ints_at(job[DIRECTION_OF])[d] * job[NUMBERS] + first :
+        ]
+        target = floats_at(
+            stepper[TANGENTS] + 8 * (d - 1) * stepper[MEMORY_SIZE] if d else stepper[MEMORY]
+        )
         for i in range(job[SLOTS]):
             target[slots[i]] = numbers[i]
     w[ints_at(stepper[INTS])[STATES] + FRESH] = 1.0
@@ -166,7 +174,9 @@ def _trajectory(job: Ints, stepper: Ints, directions: int) -> int:
     direction_of = ints_at(job[DIRECTION_OF])
     for d in range(directions + 1):
         for i in range(ints[BLOCK]):
-            number = floats_at(job[NUMBER_TABLE])[direction_of[d] * job[NUMBERS] + min(i, ints[STATES] - 1)]
+            number = floats_at(job[NUMBER_TABLE])[
+                direction_of[d] * job[NUMBERS] + min(i, ints[STATES] - 1)
+            ]
             y[d * ints[BLOCK] + i] = number if i < ints[STATES] else 0.0
             scratch[ALLOWED * ints[WIDTH] + d * ints[BLOCK] + i] = 0.0
     scale = 0.0
@@ -226,7 +236,7 @@ def _trajectory(job: Ints, stepper: Ints, directions: int) -> int:
             floats_at(ints[OUTPUT])[k * ints[WIDTH] + i] = y[i]
     if status == ARRIVED:
         return DONE
-    return UNDECIDED if status == PAUSED or status == STIFF else IMPOSSIBLE
+    return IMPOSSIBLE if status >= STUCK else UNDECIDED
 
 
 def _sums(job: Ints, ints: Ints, directions: int) -> int:

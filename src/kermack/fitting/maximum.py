@@ -39,8 +39,14 @@ def climb(density: Density, start: np.ndarray) -> Summit:
         return (value if value > -math.inf else wall) * scale, gradient * scale
 
     bounds = list(zip(density.space.low.tolist(), density.space.high.tolist(), strict=True))
-    limits = {"factr": max(-scale * 1e7, 10.0), "pgtol": -scale * 1e-4, "maxiter": 200 + 30 * len(start)}
-    x, lowest, about = fmin_l_bfgs_b(downhill, start, bounds=bounds, m=max(10, len(start)), **limits)
+    limits = {
+        "factr": max(-scale * 1e7, 10.0),
+        "pgtol": -scale * 1e-4,
+        "maxiter": 200 + 30 * len(start),
+    }
+    x, lowest, about = fmin_l_bfgs_b(
+        downhill, start, bounds=bounds, m=max(10, len(start)), **limits
+    )
     return Summit(lowest / scale, x, about["warnflag"] != 1)
 
 
@@ -68,15 +74,22 @@ def summits(
     starts = [*firsts, space.point(likelihood.problem.present)]
     for turn in range(_MOST_ROUNDS if count else 1):
         size = (60 if is_quick else 12) * count
-        shares = rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1).T + rng.random((size, count))
+        shares = rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1).T + rng.random(
+            (size, count)
+        )
         points = low + (high - low) * shares / max(size, 1)  # a Latin hypercube
         heights = np.array([*map(density, points)])
         order = np.argsort(-heights, kind="stable")[: int(np.isfinite(heights).sum())]
         # Some of the best, and some from further down, which may lead to another summit.
-        starts += [*points[order[: _STARTS // 2]], *points[order[_STARTS // 2 : size // 4 : max(size // 16, 1)]]]
+        starts += [
+            *points[order[: _STARTS // 2]],
+            *points[order[_STARTS // 2 : size // 4 : max(size // 16, 1)]],
+        ]
         done: dict[int, Summit] = {}
         try:
-            mapper(_climbed, (likelihood, space), starts[: _STARTS + len(firsts)], "Searching", done)
+            mapper(
+                _climbed, (likelihood, space), starts[: _STARTS + len(firsts)], "Searching", done
+            )
         finally:
             found += [done[k] for k in sorted(done) if done[k].value > -math.inf]
             found.sort(key=lambda summit: -summit.value)
@@ -112,14 +125,24 @@ class Surface:
             near, far = (inward, 2 * inward) if inward else (1.0, -1.0)
             a, b = seen(x + near * step * unit), seen(x + far * step * unit)
             if a is None or b is None:
-                change = (a - here) / near if a is not None else 0 * here if b is None else (b - here) / far
+                change = (
+                    (a - here) / near
+                    if a is not None
+                    else 0 * here
+                    if b is None
+                    else (b - here) / far
+                )
             else:
                 change = (4 * a - b - 3 * here) / (2 * inward) if inward else (a - b) / 2
             columns.append(np.nan_to_num(change / step, posinf=0, neginf=0))
         self.jacobian = np.reshape(columns, (len(x), len(here))).T
         widths = np.minimum(space.high - space.low, 2.0)
         self.information = self.jacobian.T @ self.jacobian + np.diag(4 / widths**2)
-        self.root = np.linalg.cholesky(np.linalg.inv(self.information) + 1e-300 * np.eye(len(x))) if np.linalg.cond(self.information + 0) < 1e14 else np.diag(np.diag(self.information) ** -0.5)
+        self.root = (
+            np.linalg.cholesky(np.linalg.inv(self.information) + 1e-300 * np.eye(len(x)))
+            if np.linalg.cond(self.information + 0) < 1e14
+            else np.diag(np.diag(self.information) ** -0.5)
+        )
 
     def flat(self) -> tuple[list[int], list[int]]:
         """The unknowns that change nothing, and those that can move together so that nothing does."""
@@ -170,7 +193,9 @@ def polished(
             }
         )
     options = {"ftol": 1e-7, "maxiter": 60 + 10 * len(start)}
-    found = minimize(downhill, 0 * start, jac=True, method="SLSQP", constraints=rules, options=options)
+    found = minimize(
+        downhill, 0 * start, jac=True, method="SLSQP", constraints=rules, options=options
+    )
     x = point(found.x)
     if held and not abs(quantity(x)[0] - wanted) < 1e-4 * error:
         return Summit(math.nan, x, False)

@@ -38,7 +38,11 @@ def means(scenario: Scenario, series: Sequence[Observed], grid: Grid) -> np.ndar
     for each, at, since in zip(series, grid.at, grid.since, strict=True):
         own = {n: v[at] if np.ndim(v) == 2 else v for n, v in values.items()}
         so_far = solution.counts[at]
-        found.append(observed(scenario, each, people[at], so_far, so_far - solution.counts[since], grid.moves, own))
+        found.append(
+            observed(
+                scenario, each, people[at], so_far, so_far - solution.counts[since], grid.moves, own
+            )
+        )
     return np.concatenate([np.empty((2, 0)), *found], axis=1)
 
 

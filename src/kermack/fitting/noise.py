@@ -29,13 +29,31 @@ class Noise:
     def check(self, rows: Rows) -> None:
         value, faults = rows.value, []
         if self.is_count or self.kind == code.EXACT:
-            mend = 'Correct it or leave it blank. For running totals, say cumulative = true.'
+            mend = "Correct it or leave it blank. For running totals, say cumulative = true."
             faults += [(value < 0, "a count is negative", mend)]
-            faults += [(value % 1 != 0, "a count is not a whole number", 'Give counts, or use noise = "normal" or "lognormal".')]
+            faults += [
+                (
+                    value % 1 != 0,
+                    "a count is not a whole number",
+                    'Give counts, or use noise = "normal" or "lognormal".',
+                )
+            ]
         if rows.out_of is not None:
-            faults += [((value > rows.out_of) | (rows.out_of % 1 != 0), "this is more than out_of, or that is not whole", "Check the two columns.")]
+            faults += [
+                (
+                    (value > rows.out_of) | (rows.out_of % 1 != 0),
+                    "this is more than out_of, or that is not whole",
+                    "Check the two columns.",
+                )
+            ]
         if self.kind == code.LOGNORMAL:
-            faults += [(value <= 0, "lognormal noise needs values above 0", 'Leave it blank, or use noise = "normal".')]
+            faults += [
+                (
+                    value <= 0,
+                    "lognormal noise needs values above 0",
+                    'Leave it blank, or use noise = "normal".',
+                )
+            ]
         for is_wrong, cause, remedy in faults:
             if is_wrong.any():
                 raise InputError(cause, remedy, rows.places[int(is_wrong.argmax())])

@@ -38,8 +38,14 @@ def bands(
         return []
     model = Deterministic(problem.with_series(series))
     rows = spaced(draws, 2_000 if model.compiled else 200)
-    found = [each for part in mapper(_means, model, np.array_split(rows, min(len(rows), 20)), "Predicting") for each in part]
-    repeats = -(-min(_SIMULATED, 4_000_000 // sum(len(each.time) for each in series)) // max(len(found), 1))
+    found = [
+        each
+        for part in mapper(_means, model, np.array_split(rows, min(len(rows), 20)), "Predicting")
+        for each in part
+    ]
+    repeats = -(
+        -min(_SIMULATED, 4_000_000 // sum(len(each.time) for each in series)) // max(len(found), 1)
+    )
     tables = []
     for k, each in enumerate(series):
         mean, spread = np.repeat([own[k] for own in found], max(repeats, 1), axis=0).swapaxes(0, 1)

@@ -23,7 +23,9 @@ class Problem:
     def __init__(self, scenario: Scenario, data: Any, estimate: Any) -> None:
         locations = scenario._locations
         self.unknowns, self.notes = read_unknowns(
-            scenario, scenario._fit if estimate is None else estimate, locations if estimate is None else {}
+            scenario,
+            scenario._fit if estimate is None else estimate,
+            locations if estimate is None else {},
         )
         if missing := [n for n, v in scenario.parameters.items() if np.any(np.isnan(v))]:
             starts = {each.entry: each.present for each in self.unknowns if each.name in missing}
@@ -36,7 +38,11 @@ class Problem:
         self.series: list[Observed] = []
         for reader in readers:
             plain = len(readers) == 1 and not {"sd", "dispersion"} & scenario._values.keys()
-            self.series.append(reader.observed(scenario, "{}" if plain else f"{{}} of data {reader.block.index + 1}"))
+            self.series.append(
+                reader.observed(
+                    scenario, "{}" if plain else f"{{}} of data {reader.block.index + 1}"
+                )
+            )
             self.notes += self.series[-1].notes
         self.given = scenario  # without the parameters that only the noise has
         self.scenario = self._with_noise(scenario)
@@ -58,9 +64,21 @@ class Problem:
     def _with_noise(self, scenario: Scenario) -> Scenario:
         """A dispersion or an sd that is left out is estimated."""
         for series in self.series:
-            for name in names_in(series.spread) - {*scenario._values, *scenario.model.compartments, *map(str, scenario._outputs.counts)}:
-                size = float(np.abs(series.value).max() or 1.0) if series.noise.name == "normal" else 1.0
-                value, ends = (5.0, (1e-3, 1e5)) if series.noise.key == "dispersion" else (size / 4, (1e-9 * size, 100 * size))
+            for name in names_in(series.spread) - {
+                *scenario._values,
+                *scenario.model.compartments,
+                *map(str, scenario._outputs.counts),
+            }:
+                size = (
+                    float(np.abs(series.value).max() or 1.0)
+                    if series.noise.name == "normal"
+                    else 1.0
+                )
+                value, ends = (
+                    (5.0, (1e-3, 1e5))
+                    if series.noise.key == "dispersion"
+                    else (size / 4, (1e-9 * size, 100 * size))
+                )
                 scenario = copy.copy(scenario)
                 scenario._parameters = scenario._parameters.extended({name: value}, {})
                 scenario._evaluate(scenario._values)

@@ -38,7 +38,9 @@ class Setting:
 class Measured:
     """A function of the unknowns, with its gradient by differences in those that it depends on."""
 
-    def __init__(self, function: Callable[[np.ndarray], float], space: Space, x: np.ndarray) -> None:
+    def __init__(
+        self, function: Callable[[np.ndarray], float], space: Space, x: np.ndarray
+    ) -> None:
         self._function, self._space, self._last = function, space, (x * np.nan, (0.0, x))
         self._among = np.arange(len(x))
         self._among = np.flatnonzero(np.abs(self(x)[1]) > 1e-7 * np.abs(self(x)[1]).max(initial=0))
@@ -66,7 +68,9 @@ def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]
     else:
         quantity, reach = Measured(what, space, best.x), math.inf  # type: ignore[assignment]
     # A lower summit further out holds the interval open at least that far.
-    first = max(setting.near, key=lambda summit: np.nan_to_num(sign * quantity(summit.x)[0], nan=-np.inf))
+    first = max(
+        setting.near, key=lambda summit: np.nan_to_num(sign * quantity(summit.x)[0], nan=-np.inf)
+    )
     value, gradient = quantity(first.x)
     error = float(np.linalg.norm(gradient @ setting.root))
     if not error > 1e-12 * abs(value):
@@ -102,7 +106,9 @@ def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]
         else:
             outer, is_reached = now, not math.isnan(found.value)
         if outer is None:
-            along += min((LIMIT - now[1]) / slope if slope > 0 else math.inf, 3 * (along - before[0]))
+            along += min(
+                (LIMIT - now[1]) / slope if slope > 0 else math.inf, 3 * (along - before[0])
+            )
         elif outer[0] - inner[0] < 1e-4 * error or (not is_reached and len(points) > 8):
             return Side(sign * inner[0] if is_reached else None, points)
         else:

@@ -89,6 +89,8 @@ class Fit(Tabular):
         return plain({k: v for k, v in vars(self).items() if k != "chains" and k[0] != "_"})
 
     def _table(self) -> Table:
-        keys = ["value", "low", "high"] + ["mean", "sd", "ess", "rhat"] * (self.method == "posterior")
+        keys = ["value", "low", "high"] + ["mean", "sd", "ess", "rhat"] * (
+            self.method == "posterior"
+        )
         rows = [*self.estimates.items(), *self.derived.items()]
         return ["name", *keys], [[name, *[getattr(each, k) for k in keys]] for name, each in rows]

@@ -65,15 +65,26 @@ def _block(shared: tuple[Likelihood, Space], task: tuple, stop: np.ndarray) -> B
     density = likelihood.density(space, _RTOL)
     density.target[code.STOP] = address(stop)
     shape = np.r_[tuning.centre, tuning.root.ravel()]
-    state = np.r_[density(x) if math.isnan(height) else height, np.linalg.solve(tuning.root, x - tuning.centre)]
+    state = np.r_[
+        density(x) if math.isnan(height) else height,
+        np.linalg.solve(tuning.root, x - tuning.centre),
+    ]
     kept, tallies, work = [], np.zeros((3, 3)), np.zeros(3 * count + 1)
     for first in range(0, length, at_once := thin * max(_AT_ONCE // thin, 1)):
         plan = rng.standard_normal((steps := min(at_once, length - first), count + 4))
         plan[:, 0] = kinds = rng.choice(3, steps, p=tuning.shares)
-        spreads = [rng.choice([0.3, 1, 1, 1.5], steps), (rng.chisquare(code.FREEDOM, steps) / code.FREEDOM) ** -0.5, rng.uniform(0.6, 1.2, steps)]
+        spreads = [
+            rng.choice([0.3, 1, 1, 1.5], steps),
+            (rng.chisquare(code.FREEDOM, steps) / code.FREEDOM) ** -0.5,
+            rng.uniform(0.6, 1.2, steps),
+        ]
         plan[:, 1] = tuning.sizes[kinds] * np.choose(kinds, spreads)
         plan[:, 2] = np.minimum(rng.uniform(0.8, 2.4, steps) / tuning.sizes[code.PATH], 100)
-        plan[:, 3], out, before = -rng.standard_exponential(steps), np.empty((steps, count + 2)), state[1:].copy()
+        plan[:, 3], out, before = (
+            -rng.standard_exponential(steps),
+            np.empty((steps, count + 2)),
+            state[1:].copy(),
+        )
         arrays = map(address, (plan, state, work, out))
         made = machine.compiled(code.chain)(address(density.target), address(shape), steps, *arrays)
         density.check()
@@ -98,14 +109,23 @@ def sample(
 ) -> Chains:
     """Until each unknown has `wanted` effective draws, or `patience` times the usual work is done."""
     count, budget = len(space.unknowns), patience * likelihood.affordable
-    wanted = wanted or (4_000 if budget >= 1e6 and count < 10 else 1_000 if budget > 1e5 else GOOD_ESS)
+    wanted = wanted or (
+        4_000 if budget >= 1e6 and count < 10 else 1_000 if budget > 1e5 else GOOD_ESS
+    )
     tuning = _first_tuning(likelihood, space, summits[0].x)
     lasts = _starts(likelihood, space, summits, tuning, rng)
-    length, thin, spent, kept = int(min(40 + 20 * count, budget / 400 + 20)), 1, 0.0, np.empty((_CHAINS, 0, count))
+    length, thin, spent, kept = (
+        int(min(40 + 20 * count, budget / 400 + 20)),
+        1,
+        0.0,
+        np.empty((_CHAINS, 0, count)),
+    )
     warm_ups, is_whole, reached = _WARM_UPS, True, 0
     with progress_bar(wanted, "Effective draws", mapper.progress) as advance:
         while is_whole:
-            tasks = [(k, rng.integers(2**63), tuning, last, length, thin) for k, last in enumerate(lasts)]
+            tasks = [
+                (k, rng.integers(2**63), tuning, last, length, thin) for k, last in enumerate(lasts)
+            ]
             done: dict[int, Block] = {}
             is_quick = likelihood.compiled is not None
             is_whole = distribute(
@@ -113,14 +133,19 @@ def sample(
                 (likelihood, space),
                 tasks,
                 lambda task, block, done=done: done.__setitem__(task[0], block),  # type: ignore[misc]
-                workers=1 if length * 200 < likelihood.affordable / 50 and not mapper.executor else mapper.workers,
+                workers=1
+                if length * 200 < likelihood.affordable / 50 and not mapper.executor
+                else mapper.workers,
                 executor=mapper.executor,
                 threads=is_quick,
             )
             if len(done) < _CHAINS:
                 break
             blocks = [done[k] for k in range(_CHAINS)]
-            lasts, tallies = [block.last for block in blocks], sum(block.tallies for block in blocks)
+            lasts, tallies = (
+                [block.last for block in blocks],
+                sum(block.tallies for block in blocks),
+            )
             spent += tallies[0] @ tuning.costs
             new = np.array([block.x[: min(len(each.x) for each in blocks)] for block in blocks])
             kept = np.concatenate([kept, new], axis=1)
@@ -165,7 +190,10 @@ def _first_tuning(likelihood: Likelihood, space: Space, x: np.ndarray) -> Tuning
     count, root = len(x), Surface(likelihood, space, x).root
     if not likelihood.is_noisy:
         density = likelihood.density(space)
-        rows = [density.with_gradient(x - step)[1] - density.with_gradient(x + step)[1] for step in 0.1 * root.T]
+        rows = [
+            density.with_gradient(x - step)[1] - density.with_gradient(x + step)[1]
+            for step in 0.1 * root.T
+        ]
         curvature = np.array(rows) @ root / 0.2
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         root = _triangle(root @ axes / np.sqrt(np.maximum(np.abs(sizes), 0.2)))
@@ -186,17 +214,25 @@ def _path_cost(tuning: Tuning) -> float:
 
 
 def _starts(
-    likelihood: Likelihood, space: Space, summits: list[Summit], tuning: Tuning, rng: np.random.Generator
+    likelihood: Likelihood,
+    space: Space,
+    summits: list[Summit],
+    tuning: Tuning,
+    rng: np.random.Generator,
 ) -> list[tuple[float, np.ndarray]]:
     """Spread widely, and over all summits that matter, so that R-hat can see any disagreement."""
     apart: list[np.ndarray] = []
     for summit in summits:
         distances = [np.linalg.norm(np.linalg.solve(tuning.root, summit.x - x)) for x in apart]
-        apart += [summit.x] * bool(summit.value > summits[0].value - 6 and min(distances, default=9) > 3)
+        apart += [summit.x] * bool(
+            summit.value > summits[0].value - 6 and min(distances, default=9) > 3
+        )
     density, found = likelihood.density(space), []
     for k in range(_CHAINS):
         x, step = apart[k % len(apart)], 1.5 * tuning.root @ rng.standard_normal(len(tuning.centre))
-        while np.abs(step).max() > 1e-9 and not density(x + step) > summits[0].value - 12 - 3 * len(x):
+        while np.abs(step).max() > 1e-9 and not density(x + step) > summits[0].value - 12 - 3 * len(
+            x
+        ):
             step /= 2
         found.append((math.nan, x + step))
     return found
@@ -206,7 +242,9 @@ def _retuned(tuning: Tuning, draws: np.ndarray, tallies: np.ndarray) -> Tuning:
     count = draws.shape[2]
     z = np.linalg.solve(tuning.root, (draws - tuning.centre).reshape(-1, count).T).T
     # Few effective draws say little about a covariance, so the old one keeps its share.
-    ess = np.median([diagnostics.bulk_ess(chains) for chains in z.T.reshape(count, *draws.shape[:2])])
+    ess = np.median(
+        [diagnostics.bulk_ess(chains) for chains in z.T.reshape(count, *draws.shape[:2])]
+    )
     trust = max(ess / (ess + 2 * count), 0.2)
     covariance = trust * np.atleast_2d(np.cov(z.T)) + (1 - trust) * np.eye(count)
     root = tuning.root @ np.linalg.cholesky(covariance)

@@ -66,7 +66,9 @@ def read_unknowns(
                 error.place = place
                 raise
     factors = [each.name for each in found.values() if is_scaled(scenario, each.entry)]
-    notes = [f'{n} is fitted as a factor on all its values; "{n}[*]" would fit each.' for n in factors]
+    notes = [
+        f'{n} is fitted as a factor on all its values; "{n}[*]" would fit each.' for n in factors
+    ]
     return list(found.values()), notes
 
 
@@ -85,15 +87,25 @@ def _flat(scenario: Scenario, given: Mapping[str, Any]) -> list[tuple[str, Any]]
 
 def unknown_of(scenario: Scenario, entry: Entry, rule: Any, *, is_noise: bool = False) -> Unknown:
     name, present = entry.name, value_of(scenario, entry)
-    keys = rule if isinstance(rule, Mapping) else {} if rule is True else {"prior" if isinstance(rule, str) else "range": rule}
+    keys = (
+        rule
+        if isinstance(rule, Mapping)
+        else {}
+        if rule is True
+        else {"prior" if isinstance(rule, str) else "range": rule}
+    )
     for key in keys.keys() - {"prior", "range"}:
         raise unknown("key", str(key), ("prior", "range"))
     prior = _prior(scenario, name, keys["prior"]) if "prior" in keys else Prior()
-    ends = keys.get("range", (0.0, math.inf) if "prior" not in keys and not present < 0 else prior.support)
+    ends = keys.get(
+        "range", (0.0, math.inf) if "prior" not in keys and not present < 0 else prior.support
+    )
     if not (isinstance(ends, list | tuple | np.ndarray) and len(ends) == 2):
         raise InputError(f"the range of {name} is not two numbers", f"Write {name} = [low, high].")
     low, high = (
-        float(end) if end in (math.inf, -math.inf, "inf", "-inf") else scenario._number(end, f"an end of the range of {name}")
+        float(end)
+        if end in (math.inf, -math.inf, "inf", "-inf")
+        else scenario._number(end, f"an end of the range of {name}")
         for end in ends
     )
     low, high = max(low, prior.support[0]), min(high, prior.support[1])
@@ -104,7 +116,10 @@ def unknown_of(scenario: Scenario, entry: Entry, rule: Any, *, is_noise: bool = 
         )
     size = abs(present) if present and math.isfinite(present) else 1.0
     usual = (size / 30, size * 30) if low >= 0 else (-3 * size, 3 * size)
-    first, last = prior.bulk or (low if low > -math.inf else min(usual[0], high - size), high if high < math.inf else max(usual[1], 30 * low))
+    first, last = prior.bulk or (
+        low if low > -math.inf else min(usual[0], high - size),
+        high if high < math.inf else max(usual[1], 30 * low),
+    )
     first, last = max(first, low), min(last, high)
     if not first < last:  # the range lies in a tail of the prior
         first = low if low > -math.inf else high - size
@@ -112,7 +127,9 @@ def unknown_of(scenario: Scenario, entry: Entry, rule: Any, *, is_noise: bool = 
     if first == 0:
         first = min(last / 1000, size / 30)
     inside = low <= present <= high and (present > 0 or low <= 0)
-    return Unknown(entry, present if inside else (first + last) / 2, low, high, prior, (first, last), is_noise)
+    return Unknown(
+        entry, present if inside else (first + last) / 2, low, high, prior, (first, last), is_noise
+    )
 
 
 def _prior(scenario: Scenario, name: str, given: Any) -> Prior:
@@ -123,7 +140,9 @@ def _prior(scenario: Scenario, name: str, given: Any) -> Prior:
     family = re.sub("[-_]", "", written[1].casefold())
     if family not in ARGUMENTS:
         raise unknown("prior", written[1], ARGUMENTS)
-    numbers = [scenario._number(n, f"a number in the prior of {name}") for n in written[2].split(",")]
+    numbers = [
+        scenario._number(n, f"a number in the prior of {name}") for n in written[2].split(",")
+    ]
     words = f"{family}({', '.join(f'{number:g}' for number in numbers)})"
     m, sd = numbers[0], numbers[-1]
     is_sound = {
@@ -159,36 +178,56 @@ class Space:
     have no ends, and the prior counts; with `is_flat`, one that is even in the search's coordinates.
     """
 
-    def __init__(self, unknowns: Sequence[Unknown], *, is_open: bool = False, is_flat: bool = False) -> None:
+    def __init__(
+        self, unknowns: Sequence[Unknown], *, is_open: bool = False, is_flat: bool = False
+    ) -> None:
         self.unknowns, self.is_open, self.is_flat = unknowns, is_open, is_flat
         self.table = np.zeros((len(unknowns), code.ROW))
         ends = np.zeros((2, len(unknowns)))
         for row, each, own in zip(self.table, unknowns, ends.T, strict=True):
             low, high, (first, last) = each.low, each.high, each.bulk
             size = max(abs(first), abs(last))
-            row[[code.BEND, code.SCALE]] = (code.EXPONENTIAL, 1.0) if low > 0 else (code.HYPERBOLIC, first if first > 0 else size / 10)
+            row[[code.BEND, code.SCALE]] = (
+                (code.EXPONENTIAL, 1.0)
+                if low > 0
+                else (code.HYPERBOLIC, first if first > 0 else size / 10)
+            )
             own[:] = max(low, -_FAR * size), min(high, _FAR * size)
             row[code.PRIOR :] = (-1.0 * (low > 0), 0, 0, 0, 0) if is_flat else each.prior.terms
             if is_open and high - low < math.inf:
                 row[code.SQUEEZE] = 1.0
             elif is_open and (low > -math.inf or high < math.inf):
-                row[[code.BEND, code.SHIFT, code.SCALE]] = code.EXPONENTIAL, *((low, 1.0) if low > -math.inf else (high, -1.0))
+                row[[code.BEND, code.SHIFT, code.SCALE]] = (
+                    code.EXPONENTIAL,
+                    *((low, 1.0) if low > -math.inf else (high, -1.0)),
+                )
         with np.errstate(divide="ignore"):
             self.table[:, [code.LOW, code.HIGH]] = self._unbent(ends).T
         self.ranges = np.array([[each.low, each.high] for each in unknowns]).reshape(-1, 2).T
-        self.low, self.high = (np.full(len(unknowns), s * 200.0) for s in (-1, 1)) if is_open else self.table[:, [code.LOW, code.HIGH]].T.copy()
+        self.low, self.high = (
+            (np.full(len(unknowns), s * 200.0) for s in (-1, 1))
+            if is_open
+            else self.table[:, [code.LOW, code.HIGH]].T.copy()
+        )
 
     def _unbent(self, theta: np.ndarray) -> np.ndarray:
         bend, shift, scale = self.table[:, [code.BEND, code.SHIFT, code.SCALE]].T
         value = (theta - shift) / scale
-        return np.where(bend == code.EXPONENTIAL, np.log(np.maximum(value, 1e-300)), np.arcsinh(value / 2))
+        return np.where(
+            bend == code.EXPONENTIAL, np.log(np.maximum(value, 1e-300)), np.arcsinh(value / 2)
+        )
 
     def point(self, theta: np.ndarray) -> np.ndarray:
-        u, (squeeze, low, high) = self._unbent(theta), self.table[:, [code.SQUEEZE, code.LOW, code.HIGH]].T
+        u, (squeeze, low, high) = (
+            self._unbent(theta),
+            self.table[:, [code.SQUEEZE, code.LOW, code.HIGH]].T,
+        )
         if not self.is_open:
             return np.clip(u, low, high)
         share = np.clip((u - low) / (high - low), 1e-6, 1 - 1e-6)
-        return np.where(squeeze, np.log(share / (1 - share)), np.maximum(u, np.minimum(low, high).clip(-30)))
+        return np.where(
+            squeeze, np.log(share / (1 - share)), np.maximum(u, np.minimum(low, high).clip(-30))
+        )
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Of the unknowns. `x` may have rows."""

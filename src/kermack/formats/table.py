@@ -187,10 +187,10 @@ def read_table(source: Any, column_options: Collection[str] = ()) -> Table:
     table = _assembled(
         name, header, judged[first:], itertools.chain(head[first:], cells.rows), cells, options
     )
-    return _with_rows(table, options["rows"]) if options.get("rows") else table
+    return with_rows(table, options["rows"]) if options.get("rows") else table
 
 
-def _with_rows(table: Table, wanted: Mapping[Any, Any]) -> Table:
+def with_rows(table: Table, wanted: Mapping[Any, Any]) -> Table:
     """Those that hold one of the values in each of these columns. A column that then says the same
     throughout is left out, unless an option names it."""
     kept: Sequence[int] = range(len(table))

@@ -63,7 +63,9 @@ class OpenParameters(Parameters):
         new._open = self._open - set(map(canonical, changes))
         return new
 
-    def evaluated(self, spread: Spread, known: Mapping[str, Value] | None = None, adjusted: Any = None) -> Values:
+    def evaluated(
+        self, spread: Spread, known: Mapping[str, Value] | None = None, adjusted: Any = None
+    ) -> Values:
         blank = dict.fromkeys(sorted(self.affected_by(self._open)), math.nan)
         return super().evaluated(spread, {**(known or {}), **blank}, adjusted)
 

@@ -129,7 +129,12 @@ class Family:
     def is_quick(self) -> bool:
         """Whether a value is no more than `numbers(value)` on the typical system's channels."""
         typical, scenario = self.typical, self.scenario
-        if not self.same_totals or scenario._disease_free or scenario.model.events:
+        if (
+            not self.same_totals
+            or scenario._disease_free
+            or scenario.model.events
+            or scenario._timeline
+        ):
             return False
         parameters = scenario._parameters
         if scenario._timeline or parameters.affected_by({self.name}) & {

@@ -11,8 +11,9 @@ from kermack.cli import common
 
 def command(
     file: common.File,
-    at: common.At = 0.0,
+    at: common.At = "0",
     settings: common.Settings = None,
+    without: common.Without = None,
     as_json: common.AsJson = False,
     out: common.Out = None,
     plot: common.Plot = None,
@@ -27,7 +28,7 @@ def command(
     common.check_panels(panels, plot)
     from kermack.analysis.r0_formula import OnlyR0, missing_values
 
-    scenario = common.load(file, settings)
+    scenario = common.load(file, settings, without)
     if missing_values(scenario) and plot is None and report is None:
         common.finish(OnlyR0(kermack.r0(scenario, at=at)), as_json, out)
         return

@@ -22,6 +22,7 @@ def command(
     points: Annotated[int, typer.Option(metavar="N", help="The number of times compared.")] = 101,
     workers: Workers = None,
     settings: common.Settings = None,
+    without: common.Without = None,
     as_json: common.AsJson = False,
     out: common.Out = None,
     plot: common.Plot = None,
@@ -29,7 +30,7 @@ def command(
     """Each closure's error against exact simulation on your network."""
     common.check_destination(out, ".json")
     result = kermack.check_closures(
-        common.load(file, settings),
+        common.load(file, settings, without),
         until,
         closures=only,
         runs=runs,

@@ -21,7 +21,9 @@ def command(
     value: Annotated[str | None, _text("COLUMN", "The column of counts.")] = None,
     time: Annotated[str | None, _text("COLUMN", "The column of times or dates.")] = None,
     rows: Annotated[list[str] | None, _text("COLUMN=VALUE", "Use only such rows.")] = None,
-    cumulative: Annotated[bool, typer.Option("--cumulative", help="They are running totals.")] = False,
+    cumulative: Annotated[
+        bool, typer.Option("--cumulative", help="They are running totals.")
+    ] = False,
     dates: Annotated[str | None, _text("day-first|month-first", "Where that is unclear.")] = None,
     first: Annotated[str | None, _text("T", "The first time or date to use.", "--from")] = None,
     until: Annotated[str | None, _text("T", "The last time or date to use.")] = None,
@@ -53,7 +55,9 @@ def command(
 
     common.check_destination(out, ".csv", ".json")
     common.check_panels(panels, plot)
-    scenario = common.load(file, [*[f"N={population}"] * bool(population), *(settings or [])], without)
+    scenario = common.load(
+        file, [*[f"N={population}"] * bool(population), *(settings or [])], without
+    )
     keys: dict[str, Any] = {"file": data, "value": value, "time": time, "dates": dates}
     keys |= {"rows": _rows(rows or []), "cumulative": cumulative, "from": first, "until": until}
     unknowns = {
@@ -87,6 +91,10 @@ def _rows(texts: list[str]) -> dict[str, list[str]]:
     for text in texts:
         column, equals, wanted = (part.strip() for part in text.partition("="))
         if not equals:
-            raise InputError("the value is missing", "Write --rows COLUMN=VALUE.", SourceLocation(f"--rows {text}"))
+            raise InputError(
+                "the value is missing",
+                "Write --rows COLUMN=VALUE.",
+                SourceLocation(f"--rows {text}"),
+            )
         found.setdefault(column, []).append(wanted)
     return found

@@ -22,6 +22,7 @@ def command(
     workers: Workers = None,
     scheduler: Scheduler = None,
     settings: common.Settings = None,
+    without: common.Without = None,
     as_json: common.AsJson = False,
     out: Annotated[
         Path | None, typer.Option(metavar="PATH", help="Save as JSON, or the distribution as CSV.")
@@ -30,7 +31,7 @@ def command(
 ) -> None:
     """The quasi-stationary distribution, and the mean time to extinction."""
     common.check_destination(out, ".json", ".csv")
-    scenario = common.load(file, settings)
+    scenario = common.load(file, settings, without)
     from kermack.formats.spreadsheet import write_csv
     from kermack.simulation.parallel import connect
 

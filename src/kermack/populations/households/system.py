@@ -39,6 +39,8 @@ class HouseholdSystem(MasterEquation):
         ending = (infected[self.moves.source] & ~infected[self.moves.target])[self.states.move]
         now = self.program.rows("cases and recoveries", lambda: self._with_cases(ending))
         cases, recoveries = np.maximum(self.program.at(self.p).many(now, times, states).T, 0.0)
+        if self.timeline:  # the others would need its rates; outputs count any move
+            return found | {"mean_infected": cases / households}
         solver = self.solver(counts=("integrals", lambda: self._with_cases(self.infecting)))
         so_far = solver.advance(self.initial, 0.0, float(times[-1]), self.p, times)[:, self.size :]
         return found | {

@@ -38,6 +38,7 @@ class Network(Population):
     """
 
     kind: ClassVar[str] = "network"
+    _numbers_may_vary: ClassVar[bool] = False
 
     @property
     def _folder(self) -> Path | None:

@@ -155,7 +155,7 @@ class MeanField(Closure):
         return EquilibriumStates([x], complete=parts == 1, notes=(note,) * (parts > 1))
 
     def _one_epidemic(self) -> Infection | None:
-        history = None if self.rules.depends_on_time else self.infection(0.0)
+        history = None if self.model.depends_on_time else self.infection(0.0)
         return history if history is not None and history.immunises else None
 
     def attack_rate_limit(self) -> np.ndarray | None:

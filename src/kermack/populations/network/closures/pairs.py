@@ -319,7 +319,7 @@ class PairSystem(RatioClosure):
 
     def outbreak_probability(self, t: float) -> float:
         self._require_first_cases(t)
-        if not self.rules.depends_on_time and (tree := self._tree()):
+        if not self.model.depends_on_time and (tree := self._tree()):
             return self._any_survives(tree.survival())
         survival = np.zeros((len(self.compartments), self.degrees.values[-1] + 1))
         survival[self.is_infected] = self.early_spread(t).survival.reshape(-1, survival.shape[1])

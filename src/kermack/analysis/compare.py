@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from kermack.analysis.equilibria import equilibria
 from kermack.analysis.final_size import final_size
 from kermack.analysis.mapping import Mapper
+from kermack.analysis.outcome import outcome, reporting
 from kermack.analysis.peak import PeakWatch, first_wave
 from kermack.analysis.ranges import (
     factor_notes,
@@ -24,11 +26,12 @@ from kermack.analysis.ranges import (
 from kermack.analysis.reproduction import r0
 from kermack.analysis.tabular import Table, Tabular
 from kermack.analysis.threshold import threshold
+from kermack.analysis.trajectory import output_times
 from kermack.errors import InputError, KermackError, NotApplicable, SourceLocation, listing, unknown
 from kermack.model.model import Model
 from kermack.model.parameters import TARGETS, names_in
 from kermack.result import plain
-from kermack.scenario import Scenario
+from kermack.scenario import Scenario, as_scenario
 from kermack.system import calibration
 from kermack.system.integrate import system_at
 
@@ -40,7 +43,8 @@ class Compared:
     """One scenario's row. What does not apply is None, with the reason in `notes`.
 
     `value` and `threshold` are values of the comparison's `parameter`. The endemic level and the
-    peak are shares of the people, so that populations of different sizes can be compared.
+    peak are shares of the people, so that populations of different sizes can be compared. Of the outputs
+    that were asked for, counts have their totals in `cumulative`, and values their `peaks`.
     """
 
     name: str
@@ -59,6 +63,8 @@ class Compared:
     peak_time: float | None = None
     outbreak_probability: float | None = None
     notes: tuple[str, ...] = ()
+    cumulative: Mapping[str, float] = field(default_factory=dict)
+    peaks: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return plain({key: value for key, value in vars(self).items() if key != "scenario"})
@@ -74,8 +80,10 @@ class Comparison(Tabular):
     rows: tuple[Compared, ...]
     parameter: str | None
     match: str | None
-    target: float | None  # the first scenario's value of what was matched
+    target: float | None  # the value of what was matched
     notes: tuple[str, ...]
+    until: float | None = None  # in the first scenario's time
+    _is_given: bool = False  # whether the target is a number, and not the first scenario's
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -86,66 +94,119 @@ class Comparison(Tabular):
     def __getitem__(self, key: int | str) -> Compared:
         return {row.name: row for row in self}[key] if isinstance(key, str) else self.rows[key]
 
+    @property
+    def _outputs(self) -> dict[str, list[float | None]]:
+        """A column for each output."""
+        each = [
+            {f"cumulative_{name}": total for name, total in row.cumulative.items()}
+            | {f"peak_{name}": peak["size"] for name, peak in row.peaks.items()}
+            for row in self
+        ]
+        return {key: [row.get(key) for row in each] for own in each for key in own}
+
     def _table(self) -> Table:
-        header = [f.name for f in fields(Compared) if f.repr and f.name not in ("matched", "notes")]
-        return header, [[getattr(row, key) for key in header] for row in self]
+        apart = ("scenario", "matched", "notes", "cumulative", "peaks")
+        header = [f.name for f in fields(Compared) if f.name not in apart]
+        columns = [[getattr(row, key) for row in self] for key in header]
+        return [*header, *self._outputs], zip(*columns, *self._outputs.values(), strict=True)
+
+
+class _Question(NamedTuple):
+    parameter: str | None
+    match: str | None
+    at: Any
+    outputs: Sequence[str]
+    until: Any
 
 
 def compare(
     scenarios: Sequence[Scenario | Model] | Mapping[str, Scenario | Model],
     *,
-    match: str | None = None,
+    match: str | Mapping[str, float] | None = None,
     by: str | None = None,
-    at: float = 0.0,
+    outputs: Sequence[str] | str = (),
+    until: Any = None,
+    at: Any = 0.0,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Comparison:
     """The main results of each scenario, with thresholds in the parameter `by`.
 
-    With `match` ("growth_rate" or "r0"), `by` is first set in each so that it equals the first's.
+    With `match` ("growth_rate" or "r0"), `by` is first set in each so that it equals the first's,
+    or a number, as in "r0=2.5" or {"r0": 2.5}. Each of the `outputs`, a name or an expression,
+    adds its total up to `until` if it is a count, and else its peak.
     """
     named = _named(scenarios, at)
-    if match is not None and match not in TARGETS:
-        raise unknown("quantity to match", str(match), TARGETS)
+    first_name, first = next(iter(named.items()))
+    match, target = _matched(match, first)
+    is_given, outputs = target is not None, [outputs] if isinstance(outputs, str) else [*outputs]
+    if bool(outputs) != (until is not None):
+        raise InputError(
+            "outputs and an end time go together", "For example: --output infections --until 365."
+        )
     if match is not None and by is None:
         raise InputError(
             f"to match {match}, a parameter has to be free",
             f"Name it with --by (by= in Python). The choices are: {listing(_shared(named), 30)}.",
         )
-    for name, scenario in named.items() if by is not None else ():
+    for name, scenario in named.items():
+        with _in(name):
+            by = None if by is None else scenario._parameters.known(str(by))
+            if outputs:
+                reporting(scenario, dict(zip(outputs, outputs, strict=True)))
+                output_times(scenario, until, None, 2)
+    if match is not None and not is_given:
         try:
-            by = scenario._parameters.known(str(by))
-        except InputError as error:
-            raise InputError(error.cause, error.remedy, SourceLocation(name)) from None
-    first_name, first = next(iter(named.items()))
-    target = None
-    if match is not None:
-        try:
-            target = measured(first, match, at)
+            target = measured(first, match, first._time(at))
         except NotApplicable as error:
             cause = f"the first scenario has no {match} to match: {error.cause}"
             raise NotApplicable(cause, error.remedy, SourceLocation(first_name)) from None
     parameter = by or _transmission_parameter(named)
-    tasks = [(name, s, None if name == first_name else target) for name, s in named.items()]
+    tasks = [(s, target if is_given or name != first_name else None) for name, s in named.items()]
     mapper = Mapper(workers, executor, progress)
-    answers = mapper(_answers, (parameter, match, at), tasks, "comparing")
+    answers = mapper(_answers, _Question(parameter, match, at, outputs, until), tasks, "comparing")
     rows = []
-    for (name, scenario), found in zip(named.items(), answers, strict=True):
-        if parameter is not None and found.get("matched") and name != first_name:
+    for name, (scenario, aim), found in zip(named, tasks, answers, strict=True):
+        if parameter is not None and found.get("matched") and aim is not None:
             scenario = with_values(scenario, {parameter: found["value"]})
         rows.append(Compared(name, scenario.population.kind, scenario, **found))
-    return Comparison(
-        tuple(rows), parameter, match, target, tuple(_cautions(rows, parameter, match))
-    )
+    notes = tuple(_cautions(rows, parameter, match))
+    return Comparison(tuple(rows), parameter, match, target, notes, first._time(until), is_given)
 
 
-def _named(given: Any, at: float) -> dict[str, Scenario]:
+@contextmanager
+def _in(name: str) -> Iterator[None]:
+    """An error says which scenario it is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, error.remedy, SourceLocation(name)) from None
+
+
+def _matched(given: Any, first: Scenario) -> tuple[str | None, float | None]:
+    """The quantity, and its value if that is given."""
+    if given is None:
+        return None, None
+    is_pair = isinstance(given, Mapping) and len(given) == 1
+    written, *value = next(iter(given.items())) if is_pair else str(given).split("=", 1)
+    if (quantity := str(written).strip().casefold()) not in TARGETS:
+        raise unknown("quantity to match", str(written), TARGETS)
+    target = first._number(value[0], f"the {quantity} to match") if value else None
+    if quantity == "r0" and target is not None and target <= 0:
+        raise InputError(f"R0 cannot be matched to {target:g}", "Give a number above 0.")
+    return quantity, target
+
+
+def _named(given: Any, at: Any) -> dict[str, Scenario]:
+    def checked(subject: Any) -> Scenario:
+        return varied_scenario(subject, as_scenario(subject)._time(at))
+
     if not isinstance(given, Mapping | list | tuple) or len(given) < 2:
         raise InputError("a comparison needs two scenarios or more", "Give them one after another.")
     if isinstance(given, Mapping):
-        return {str(name): varied_scenario(subject, at) for name, subject in given.items()}
-    scenarios = [varied_scenario(subject, at) for subject in given]
+        return {str(name): checked(subject) for name, subject in given.items()}
+    scenarios = [checked(subject) for subject in given]
     names = [scenario.title or scenario.population.kind for scenario in scenarios]
     return dict(zip(distinct(names), scenarios, strict=True))
 
@@ -189,10 +250,9 @@ def _transmission_parameter(named: Mapping[str, Scenario]) -> str | None:
     return max((name for name in counts if counts[name]), key=counts.__getitem__, default=None)
 
 
-def _answers(
-    shared: tuple[str | None, str | None, float], task: tuple[str, Scenario, float | None]
-) -> dict[str, Any]:
-    (parameter, match, at), (_, scenario, target) = shared, task
+def _answers(question: _Question, task: tuple[Scenario, float | None]) -> dict[str, Any]:
+    (parameter, match, at, outputs, until), (scenario, target) = question, task
+    at = scenario._time(at)
     found: dict[str, Any] = {"matched": None if match is None else True}
     notes = [*scenario._notes, *time_notes(scenario, at)]
     scenario._system  # noqa: B018  (a population that cannot carry its model is bad input)
@@ -238,6 +298,11 @@ def _answers(
             "peak_time": peak.time,
         }
     found["outbreak_probability"] = ask(lambda: scenario._system.outbreak_probability(at))
+    if outputs:
+        asked = reporting(scenario, dict(zip(outputs, outputs, strict=True)))
+        if end := ask(lambda: outcome(asked, output_times(scenario, until, None, 2))):
+            found |= {"cumulative": end.totals, "peaks": end.peaks}
+            notes += end.notes
     return found | {"notes": tuple(dict.fromkeys(notes))}
 
 

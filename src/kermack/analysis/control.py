@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from kermack.analysis.levers import Lever, Levers
+from kermack.analysis.output_control import OutputControl, output_control
 from kermack.analysis.ranges import factor_notes, time_notes
 from kermack.analysis.reproduction import invasion
 from kermack.analysis.tabular import Table, Tabular
@@ -88,8 +89,12 @@ def control(
     vary: Mapping[str, Any] | None = None,
     *,
     target: float | None = None,
-    at: float = 0.0,
-) -> Control:
+    at: Any = 0.0,
+    until: Any = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    keep: Sequence[str] | str = (),
+) -> Control | OutputControl:
     """The lowest R0 within `vary` or, with `target`, the smallest change that brings R0 down to it.
 
     `vary` maps names to `(low, high)`; an end such as "50%" is a share of the present value. A
@@ -97,8 +102,24 @@ def control(
     "migration.I" for each link of a compartment, or "migration.I[north,south]" for one link.
     Change is measured as the sum of squared relative changes. Without `vary`, only the migration
     links are ranked.
+
+    With `until`, the aim is an output in place of R0: a count's total, or a value's peak.
+    `minimize` or `maximize` names one, or something in `vary`, and `keep` sets limits.
+
+    Example:
+        >>> vary = {"vaccination.from": (0, 100)}
+        >>> aim = {"keep": "beds < 2000", "maximize": "vaccination.from"}
+        >>> latest = control(load("school_closure"), vary, until=365, **aim).parameters
     """
     scenario = as_scenario(subject)
+    at = scenario._time(at)
+    if until is not None or minimize or maximize or keep:
+        if target is not None or at:
+            raise InputError(
+                "a target and a time to hold are for R0, and this aims at an output",
+                "Leave them out. A limit on an output is written as in --keep 'beds<500'.",
+            )
+        return output_control(scenario, vary or {}, until, minimize, maximize, keep)
     system, matrices = invasion(scenario, at)
     levers = Levers(scenario, {} if vary is None else vary, at)
     has_r0 = system.r0_kind is not None

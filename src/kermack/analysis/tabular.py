@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from kermack.formats.atomic import write_text
+from kermack.formats.markup import as_latex, as_markdown
 from kermack.formats.spreadsheet import write_csv
 from kermack.result import Result, plain
 
@@ -33,3 +35,17 @@ class Tabular(Result):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         write_csv(path, *self._table())
+
+    def to_markdown(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The table as text, which is also written to `path` if one is given."""
+        return _saved(as_markdown(*self._table()), path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A `tabular` that needs no package. It is also written to `path` if one is given."""
+        return _saved(as_latex(*self._table()), path)
+
+
+def _saved(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        write_text(path, text)
+    return text

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -11,25 +10,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from kermack.analysis.distributions import distribution
 from kermack.analysis.mapping import Mapper
-from kermack.analysis.ranges import (
-    by_parameter,
-    checked_count,
-    factor_notes,
-    time_notes,
-    varied_scenario,
-    with_values,
-)
+from kermack.analysis.ranges import checked_count, time_notes, varied_scenario
 from kermack.analysis.reproduction import invasion
+from kermack.analysis.samples import checked_level, refusals, sampled, with_sample
 from kermack.analysis.tabular import Table, Tabular
-from kermack.errors import ComputationError, InputError, KermackError, listing
+from kermack.errors import KermackError, listing
 from kermack.model.model import Model
 from kermack.result import plain
-from kermack.scenario import Scenario
-
-MOST_SAMPLES = 1_000_000
-_MOST_REFUSED = 0.1
+from kermack.scenario import Scenario, as_scenario
 
 
 @dataclass(frozen=True)
@@ -79,12 +68,13 @@ class Uncertainty(Tabular):
 
 def uncertainty(
     subject: Scenario | Model,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | None = None,
     *,
-    samples: int = 1_000,
+    draws: Any = None,
+    samples: int | None = None,
     seed: int | None = None,
     level: float = 0.95,
-    at: float = 0.0,
+    at: Any = 0.0,
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
@@ -92,21 +82,20 @@ def uncertainty(
     """R0's distribution when the parameters in `vary` are drawn independently.
 
     Each is given as `(low, high)`, as text such as "gamma(0.25, 0.05)", or as a SciPy distribution.
+    `draws` are joint samples: equally long arrays by name, a DataFrame, or an object with `draws`.
+    By default there are 1,000 `samples`, or as many as there are draws.
     """
-    scenario = varied_scenario(subject, at)
-    laws = {n: distribution(scenario, n, g) for n, g in by_parameter(scenario, vary).items()}
-    names = list(laws)
-    checked_count(samples, "the number of samples", len(names) + 9, MOST_SAMPLES)
+    at = as_scenario(subject)._time(at)
+    scenario, level = varied_scenario(subject, at), checked_level(level)
     seed = secrets.randbits(32) if seed is None else checked_count(seed, "the seed", 0, 2**64 - 1)
-    if not (isinstance(level, float) and 0 < level < 1):
-        raise InputError(f"the level cannot be {level}", "Give a share such as 0.95.")
-    drawn = _hypercube({name: law[0] for name, law in laws.items()}, samples, seed)
+    given = sampled(scenario, vary, draws, samples, 1_000, seed, 9)
+    drawn, names, samples = given.table, list(given.sources), len(given.table)
 
     chunks = np.array_split(drawn, min(samples // 5, max(50, samples // 500)))
     mapper = Mapper(workers, executor, progress)
     answers = [a for c in mapper(_evaluate, (scenario, names, at), chunks, "sampling") for a in c]
-    notes = [*scenario._notes, *factor_notes(scenario, names), *time_notes(scenario, at)]
-    notes += _refusals([answer for answer in answers if isinstance(answer, KermackError)], samples)
+    notes = [*scenario._notes, *given.notes, *time_notes(scenario, at)]
+    notes += refusals([a for a in answers if isinstance(a, KermackError)], samples, "R0")
     kept = [k for k, answer in enumerate(answers) if not isinstance(answer, KermackError)]
     results = [answer for answer in answers if not isinstance(answer, KermackError)]
     drawn, values, kind = drawn[kept], np.array([value for value, _ in results]), results[0][1]
@@ -118,6 +107,10 @@ def uncertainty(
         notes.append(
             f"The result rises and falls with {listing(bent)}, so a rank correlation understates "
             "the effect. Sweep it to see the shape."
+        )
+    if draws is not None:
+        notes.append(
+            "The standard error and the p-values take the draws as independent of each other."
         )
     above = float(np.mean(values > (0 if kind is None else 1)))
     low, median, high = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2]).tolist()
@@ -132,7 +125,7 @@ def uncertainty(
         probability_above_threshold=above,
         standard_error=(above * (1 - above) / (len(values) - 1)) ** 0.5,
         correlations=dict(sorted(correlations.items(), key=lambda item: -abs(item[1].value or 0))),
-        distributions={name: law[1] for name, law in laws.items()},
+        distributions=given.sources,
         samples=dict(zip(names, drawn.T, strict=True)),
         values=values,
         refused=samples - len(values),
@@ -142,24 +135,6 @@ def uncertainty(
     )
 
 
-def _hypercube(quantiles: Mapping[str, Any], samples: int, seed: int) -> np.ndarray:
-    """Each parameter falls once into each equally likely stratum (McKay et al. 1979)."""
-    from scipy.stats import qmc
-
-    shares = qmc.LatinHypercube(len(quantiles), rng=seed).random(samples)
-    for column, (name, quantile) in zip(shares.T, quantiles.items(), strict=True):
-        try:
-            column[:] = quantile(column)
-        except (TypeError, ValueError):
-            column[:] = np.nan
-        if not np.isfinite(column).all():
-            raise InputError(
-                f"the distribution of {name} gives no numbers",
-                "Give it valid arguments, as in scipy.stats.gamma(4, scale=0.1).",
-            )
-    return shares
-
-
 def _evaluate(
     shared: tuple[Scenario, list[str], float], rows: np.ndarray
 ) -> list[tuple[float, str | None] | KermackError]:
@@ -167,30 +142,12 @@ def _evaluate(
     answers: list[tuple[float, str | None] | KermackError] = []
     for row in rows.tolist():
         try:
-            system, matrices = invasion(with_values(scenario, dict(zip(names, row))), at)  # noqa: B905
+            system, matrices = invasion(with_sample(scenario, dict(zip(names, row))), at)  # noqa: B905
             kind = system.r0_kind
             answers.append((matrices.growth_rate if kind is None else matrices.radius, kind))
         except KermackError as error:
             answers.append(error.with_traceback(None))
     return answers
-
-
-def _refusals(errors: list[KermackError], samples: int) -> list[str]:
-    if not errors:
-        return []
-    usual = Counter(error.remedy for error in errors).most_common(1)[0][0]
-    error = next(error for error in errors if error.remedy == usual)
-    if len(errors) == samples:
-        raise error
-    if len(errors) > _MOST_REFUSED * samples:
-        raise (InputError if isinstance(error, InputError) else ComputationError)(
-            f"{len(errors):,} of {samples:,} samples have no R0, for example because {error.cause}",
-            "Narrow the ranges, or use a distribution that stays positive: gamma(mean, sd).",
-        )
-    return [
-        f"{len(errors):,} of {samples:,} samples were left out, which cuts the distributions "
-        f"short. In one, {error.cause}."
-    ]
 
 
 def _ranks(table: np.ndarray) -> np.ndarray:

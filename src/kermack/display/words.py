@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 import sympy
 from sympy import Expr
 
+from kermack.model.clock import Clock
+
 WIDTH = 96
 _LONGEST_FORMULA = 700
 
@@ -32,6 +34,24 @@ def percent(share: float | None) -> str:
         return "n/a"
     digits = next((d for d in range(3, 7) if f"{100 * share:.{d}g}" not in ("100", "1e+02")), 3)
     return f"{100 * share:.{digits}g}%"
+
+
+def span(length: float, clock: Clock) -> str:
+    """`4.2 days`, if the unit is known."""
+    shown = number(length)
+    return f"{shown}\xa0{clock.unit}{'s' * (shown != '1')}" if clock.unit else shown
+
+
+def day(t: float, clock: Clock) -> str:
+    """The date on which `t` falls, with the time of day if the unit is an hour. Or nothing."""
+    (date,) = clock.dates([t]) or [""]
+    return date[:16].replace("T", " ") if clock.unit == "hour" else date[:10]
+
+
+def moment(t: float, clock: Clock) -> str:
+    """`t = 42 days (2020-04-12)`, with as much as is known."""
+    date = day(t, clock)
+    return f"t = {span(t, clock)}" + f" ({date})" * bool(date)
 
 
 def formula(expression: Expr) -> str:

@@ -21,7 +21,8 @@ def scenario_from_sbml(text: str, file: str) -> Scenario:
 
 def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = None) -> str:
     """A well-mixed scenario as SBML text, which is also written to `path` if one is given."""
-    from kermack.model.sbml_export import write_sbml
+    from kermack.files.sbml_timeline import additions_for
+    from kermack.model.sbml_export import Additions, write_sbml
 
     scenario = as_scenario(subject)
     if scenario.population.kind != "well-mixed":
@@ -29,9 +30,10 @@ def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = Non
             f"SBML has no form for a population of kind '{scenario.population.kind}'",
             "Export the model in a well-mixed population.",
         )
-    model, start = scenario.model, scenario._system.initial / scenario._system.volumes
+    model, start = scenario._written, scenario._system.initial / scenario._system.volumes
     initial = dict(zip(model.compartments, start.tolist(), strict=True))
-    text = write_sbml(model, scenario._parameters, scenario._values, initial, scenario.title)
+    more = additions_for(scenario._timeline, model) if scenario._timeline else Additions()
+    text = write_sbml(model, scenario._parameters, scenario._values, initial, scenario.title, more)
     if path is not None:
         write_text(path, text)
     return text

@@ -5,18 +5,30 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import libsbml
 import sympy
 from sympy import Expr
 
-from kermack.model.flows import Event
+from kermack.model.flows import Event, Flow
 from kermack.model.functions import TIME, Comparison, nodes
 from kermack.model.model import Model
 from kermack.model.parameters import Parameters
 from kermack.model.sbml_math import write_condition, write_math
+
+
+@dataclass
+class Additions:
+    """What series and interventions add to a model, in terms of amounts."""
+
+    values: dict[str, float] = field(default_factory=dict)  # of further parameters, at the start
+    initial: dict[str, Expr] = field(default_factory=dict)  # in place of a parameter's expression
+    rules: dict[str, Expr] = field(default_factory=dict)
+    rates: dict[str, Expr] = field(default_factory=dict)
+    flows: list[Flow] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
 
 
 def write_sbml(
@@ -25,10 +37,13 @@ def write_sbml(
     values: Mapping[str, float],
     initial: Mapping[str, float],
     title: str,
+    more: Additions,
 ) -> str:
     """Compartments become species, and flows become reactions. Concentrations stay such."""
-    reactions = [f"flow_{number}" for number in range(1, len(model.flows) + 1)]
-    own = [*model.compartments, *model.outputs, *parameters]
+    flows, events = [*model.flows, *more.flows], [*model.events, *more.events]
+    reactions = [f"flow_{number}" for number in range(1, len(flows) + 1)]
+    values = {**values, **more.values}
+    own = [*model.compartments, *model.outputs, *parameters, *more.values]
     volumes = model.written.volumes
     homes = {volume: f" volume_{k}" for k, volume in enumerate(dict.fromkeys(volumes.values()), 1)}
     ids = _ids([*own, *[f" {name}" for name in ("population", *reactions)], *homes.values()])
@@ -42,7 +57,8 @@ def write_sbml(
         _set(sbml.createCompartment(), Id=ids[key], Constant=True, SpatialDimensions=3.0)
         _set(sbml.createInitialAssignment(), Symbol=ids[key], Math=write_math(volume, ids))
 
-    assigned = {name for event in model.events for name, _ in event.assignments}
+    assigned = {name for event in events for name, _ in event.assignments}
+    assigned |= {*more.rules, *more.rates}
     for name in dict.fromkeys([*model.compartments, *model.outputs]):
         species = sbml.createSpecies()
         _set(species, Id=ids[name], Name=name, Compartment=home.getId(), Constant=False)
@@ -58,7 +74,8 @@ def write_sbml(
                 Variable=ids[name],
                 Math=write_math(model.outputs[name].xreplace(amounts), ids),
             )
-    for name, given in parameters.items():
+    for name in [*parameters, *more.values]:
+        given = more.initial.get(name, parameters.get(name))
         if name not in model.outputs:
             parameter = sbml.createParameter()
             _set(
@@ -68,10 +85,19 @@ def write_sbml(
                 Value=values[name],
                 Constant=name not in assigned,
             )
-        if isinstance(given, Expr):
+        if name in more.rules:
+            _set(
+                sbml.createAssignmentRule(),
+                Variable=ids[name],
+                Math=write_math(more.rules[name], ids),
+            )
+        elif name in more.rates:
+            rate = more.rates[name].xreplace(amounts)
+            _set(sbml.createRateRule(), Variable=ids[name], Math=write_math(rate, ids))
+        elif isinstance(given, Expr):
             _set(sbml.createInitialAssignment(), Symbol=ids[name], Math=write_math(given, ids))
 
-    for key, flow in zip(reactions, model.flows, strict=True):
+    for key, flow in zip(reactions, flows, strict=True):
         reaction = sbml.createReaction()
         _set(reaction, Id=ids[f" {key}"], Name=flow.arrow, Reversible=False)
         for name, step in flow.changes:
@@ -82,7 +108,7 @@ def write_sbml(
                 reaction.createModifier().setSpecies(ids[state.name])
         reaction.createKineticLaw().setMath(write_math(flow.rate.xreplace(amounts), ids))
 
-    for event in [*model.events, *_stops(model)]:
+    for event in [*events, *_stops(model)]:
         assignments = tuple((n, value / volumes.get(n, 1)) for n, value in event.assignments)
         written = replace(event, assignments=assignments).rewritten(lambda e: e.xreplace(amounts))
         _write_event(sbml.createEvent(), written, ids)
@@ -130,6 +156,7 @@ def _ids(names: Iterable[str]) -> dict[str, str]:
     for name in names:
         if name not in ids:
             spelled = "".join(_ascii(letter) for letter in name.strip())
+            spelled = re.sub(r"\W+", "_", "_" * spelled[0].isdigit() + spelled)
             while spelled in ids.values():
                 spelled += "_"
             ids[name] = spelled

@@ -7,7 +7,7 @@ import typer
 
 import kermack
 from kermack.cli import common, parallel, ranges
-from kermack.errors import InputError, SourceLocation
+from kermack.errors import InputError, SourceLocation, unknown
 
 if TYPE_CHECKING:
     from kermack.scenario import Scenario
@@ -19,14 +19,25 @@ def command(
     ],
     match: Annotated[
         str | None,
-        typer.Option(metavar="growth_rate|r0", help="First calibrate each to the first scenario."),
+        typer.Option(
+            metavar="growth_rate|r0",
+            help="First calibrate each to the first scenario, or to a number, as in r0=2.5.",
+        ),
     ] = None,
     by: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="The parameter to calibrate, and to give thresholds in."),
     ] = None,
-    at: common.At = 0.0,
+    outputs: Annotated[
+        list[str] | None,
+        typer.Option("--output", metavar="NAME", help="Add a count's total, or a value's peak."),
+    ] = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="T", help="The time or date up to which outputs run.")
+    ] = None,
+    at: common.At = "0",
     settings: common.Settings = None,
+    without: common.Without = None,
     workers: parallel.Workers = None,
     scheduler: parallel.Scheduler = None,
     as_json: common.AsJson = False,
@@ -37,15 +48,23 @@ def command(
     from kermack.analysis.compare import distinct
     from kermack.simulation.parallel import connect
 
-    common.check_destination(out, ".csv", ".json")
+    ranges.check_table(out)
     stems = [Path(file).stem for file in files]
     names = distinct(stems if len(set(stems)) == len(set(files)) else files)
     scenarios = {name: _load(file, settings) for name, file in zip(names, files, strict=True)}
+    scenarios = _without(scenarios, without or [])
     with connect(scheduler) as executor:
         result = kermack.compare(
-            scenarios, match=match, by=by, at=at, workers=workers, executor=executor
+            scenarios,
+            match=match,
+            by=by,
+            outputs=outputs or (),
+            until=until,
+            at=at,
+            workers=workers,
+            executor=executor,
         )
-    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot)
+    ranges.finish(result, as_json, out, plot=plot)
 
 
 def _load(file: str, settings: list[str] | None) -> Scenario:
@@ -58,3 +77,16 @@ def _load(file: str, settings: list[str] | None) -> Scenario:
                 error.cause, error.remedy, SourceLocation(f"{file}, {error.place}")
             ) from None
         raise
+
+
+def _without(scenarios: dict[str, Scenario], names: list[str]) -> dict[str, Scenario]:
+    """Each intervention is left out of those that have it."""
+    has = {
+        key: {i.name.casefold(): i.name for i in s.interventions} for key, s in scenarios.items()
+    }
+    known = {folded: name for own in has.values() for folded, name in own.items()}
+    for name in names:
+        if name.casefold() not in known:
+            raise unknown("intervention", name, known.values())
+    gone = {key: [name for name in names if name.casefold() in own] for key, own in has.items()}
+    return {key: s.without(*gone[key]) if gone[key] else s for key, s in scenarios.items()}

@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 
 from kermack.analysis.compare import Comparison, share_infected
 from kermack.analysis.trajectory import solve
-from kermack.display.figures import style
+from kermack.display.figures import style, timing
+from kermack.display.text.comparison import output_label
 from kermack.display.words import number, percent
 from kermack.errors import KermackError, unknown
+from kermack.model.clock import Clock
 
 _SHARES = {
     "endemic_level": "Endemic level",
@@ -28,6 +30,8 @@ def draw(result: Comparison, ax: Axes | None = None, *, show: str | None = None)
     titles |= {"threshold": f"Threshold in {style.text(result.parameter, 14)}", **_SHARES}
     if result.match is not None:
         titles = {"value": f"Matched {style.text(result.parameter, 14)}"} | titles
+    labels = {key: style.text(output_label(key), 26) for key in result._outputs}
+    titles |= {key: label[0].upper() + label[1:] for key, label in labels.items()}
     if show is not None and show not in ("course", *titles):
         raise unknown("panel", show, ["course", *titles])
     if ax is not None or show is not None:
@@ -37,9 +41,7 @@ def draw(result: Comparison, ax: Axes | None = None, *, show: str | None = None)
         else:
             _trajectories(result, ax)
         return ax
-    keys = [
-        k for k in titles if k != result.match and any(getattr(r, k) is not None for r in result)
-    ]
+    keys = [k for k in titles if k != result.match and set(_column(result, k)) != {None}]
     rows, height = -(-len(keys) // 3), 0.55 + 0.24 * len(result)
     figure = style.new_figure((8.4, 2.9 + rows * height))
     grid = figure.add_gridspec(rows + 1, 3, height_ratios=[2.3] + [0.24 * len(result)] * rows)
@@ -60,6 +62,7 @@ def _trajectories(result: Comparison, ax: Axes) -> None:
         if row.peak_time or row.growth_rate
     ]
     until = min(max(times), 4 * float(np.median(times))) if times else 100.0
+    until = result.until or until
     for k, row in rows:
         with suppress(KermackError):
             solution = solve(row.scenario, until)
@@ -67,7 +70,9 @@ def _trajectories(result: Comparison, ax: Axes) -> None:
             look = style.line_style(k)
             look["linestyle"] = style.DASHES[k % len(style.DASHES)]
             ax.plot(solution.time, shares, label=style.text(row.name), **look)
-    ax.set(xlabel="time", ylabel="infected", xlim=(0, until))
+    ax.set(ylabel="infected", xlim=(0, until))
+    clocks = {row.scenario._clock for row in result}
+    timing.time_axis(ax, clocks.pop() if len(clocks) == 1 else Clock())
     ax.set_ylim(bottom=0)
     style.as_percent(ax.yaxis)
     if result.match is not None:
@@ -76,8 +81,12 @@ def _trajectories(result: Comparison, ax: Axes) -> None:
     style.legend(ax, loc="best", bbox_to_anchor=None, borderaxespad=0.5)
 
 
+def _column(result: Comparison, key: str) -> list[float | None]:
+    return result._outputs.get(key) or [getattr(row, key) for row in result]
+
+
 def _bars(result: Comparison, ax: Axes, key: str, title: str, *, named: bool) -> None:
-    values = [getattr(row, key) for row in result]
+    values = _column(result, key)
     labels = [percent(v) if key in _SHARES else number(v, 3) for v in values]
     if key == "r0":
         labels = [

@@ -11,9 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from kermack.analysis.trajectory import solve
-from kermack.display.figures import style
+from kermack.display.figures import outputs, style, timing
 from kermack.display.figures.panels import Choice, Panel, arrange
-from kermack.errors import KermackError, NotApplicable
+from kermack.display.text.timing import clock_of, periods_of
+from kermack.errors import KermackError, NotApplicable, unknown
 from kermack.simulation.distribution import Distribution
 from kermack.simulation.ensemble import Ensemble
 from kermack.simulation.saved import QUANTILES
@@ -30,28 +31,37 @@ def draw(
     compartments: Sequence[str] | str | None = None,
     deterministic: bool = True,
 ) -> Axes:
-    """The panels are "course", "infected", "size", "duration", "peak" and "places"."""
+    """The panels are "course", "infected", "size", "duration", "peak" and "places".
+
+    Each output has one of its name, and a count also "NAME_cumulative" and "NAME_by_place".
+    """
     infected, outbreaks = result._about["infected"], result.outbreaks
     chosen = [compartments] if isinstance(compartments, str) else list(compartments or ())
     names = chosen or list(result.totals)
     if len(names) > _MOST_CURVES and not chosen:
         names = (infected or names)[:_MOST_CURVES]
     for name in names:
-        result[name]
+        if name not in result.totals:
+            raise unknown("compartment", str(name), result.totals)
     # The equations describe an outbreak that has taken off, so that is what they are set beside.
     is_mixed = outbreaks is not None and 0 < outbreaks.count < result.runs
     over = f"{outbreaks.count:,} major outbreaks" if outbreaks and is_mixed else "all runs"
     curves = _solution(result) if deterministic else None
     solution = partial(_trajectory, result=result, curves=curves, only_major=is_mixed)
     offered = [Panel("course", f"Trajectory, over {over}", "", partial(solution, names=names))]
+    reported = _outputs(result, over, is_mixed)
+    offered += [panel for panel in reported if panel.usual][:2]
     if infected and len(names) > len(infected):
         own = partial(solution, names=infected[:_MOST_CURVES])
         offered.append(Panel("infected", f"The infected, over {over}", "", own))
     if outbreaks:
+        unit = f"{name}s" if (name := clock_of(result).unit) else "time"
         size = partial(_histogram, whole=result.size, label="infections, with the first cases")
         if result.attack_rate is not None:
             size = partial(_histogram, whole=result.attack_rate, label="attack rate", share=True)
-        lasted = partial(_histogram, whole=result.duration, label="time until nobody is infected")
+        lasted = partial(
+            _histogram, whole=result.duration, label=f"{unit} until nobody is infected"
+        )
         peak = partial(_histogram, whole=result.peak, label="most infected at one time")
         has_ended = bool(result.duration.runs)
         offered += [
@@ -63,6 +73,7 @@ def draw(
             draw_places = partial(_strata, result=result, only_major=is_mixed)
             title = f"By {result._about['place_kind']}, over {over}"
             offered.append(Panel("places", title, "", draw_places))
+    offered += [panel for panel in reported if panel not in offered]
     heading = (
         f"{result.scenario['title'] or 'Simulation'}: {result.runs:,} runs, seed {result.seed}"
     )
@@ -113,6 +124,48 @@ def _trajectory(
     ax.margins(x=0)
     style.with_commas(ax.yaxis, ax.get_ylim()[1])
     style.legend_below(ax, handles, columns=min(len(handles), 5 if len(names) < 4 else 4))
+    _timed(ax, result)
+
+
+def _timed(ax: Axes, result: Ensemble) -> None:
+    timing.time_axis(ax, clock_of(result))
+    timing.shade(ax, periods_of(result))
+
+
+def _outputs(result: Ensemble, over: str, only_major: bool) -> list[Panel]:
+    found, is_listed = [], bool(result._about.get("lists_outputs"))
+    for name, whole in result.outputs.items():
+        is_count = name in result.cumulative
+        draw = partial(_output, result=result, name=name, only_major=only_major)
+        own = partial(draw, whole=whole, is_count=is_count)
+        found.append(Panel(name, f"{name}, over {over}", "", own, is_listed))
+        if is_count:
+            total = partial(draw, whole=result.cumulative[name], is_count=False)
+            found.append(
+                Panel(f"{name}_cumulative", f"{name} so far, over {over}", "", total, False)
+            )
+        if name in result.outputs_by_place:
+            split = partial(draw, whole=result.outputs_by_place[name], is_count=is_count)
+            title = f"{name} by {result._about['place_kind']}, mean over {over}"
+            found.append(Panel(f"{name}_by_place", title, "", split, False))
+    return found
+
+
+def _output(
+    ax: Axes, result: Ensemble, name: str, whole: Distribution, is_count: bool, only_major: bool
+) -> None:
+    whole = whole.major if only_major else whole
+    curves = outputs.Curves(ax, result.time, is_count)
+    if whole.mean.ndim > 1:
+        curves.by_place(result.places or (), whole.mean)
+    else:
+        low, lower, median, upper, high = whole.quantile(QUANTILES)
+        curves.band(low, high, style.RED)
+        curves.band(lower, upper, style.RED, 0.3)
+        curves.line(median, color=style.RED, label="median, 50%, 95%")
+        style.legend_below(ax)
+    curves.label(name, clock_of(result))
+    _timed(ax, result)
 
 
 def _histogram(ax: Axes, whole: Distribution, label: str, share: bool = False) -> None:

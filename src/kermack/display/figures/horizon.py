@@ -57,7 +57,7 @@ def _horizon(system: System) -> tuple[float, list[float]]:
                 crest = max(crest, cases[-2])
             if waves > _WAVES or len(times) > _STEPS or highest > 1e3 * people:
                 break
-            if step.end < earliest:
+            if step.end < earliest or step.is_waiting:
                 continue
             if cases[-1] < 3e-3 * highest and cases[-1] < cases[-2]:
                 if not (returns and _can_return(step.system, step.end)):
@@ -101,9 +101,16 @@ def _can_return(system: System, t: float) -> bool:
 def _last_switch(system: System) -> float:
     if not system.model.depends_on_time:
         return 0.0
-    scale = _time_scale(system)
+    scale, knots = _time_scale(system), [0.0]
+    if timeline := system.timeline:
+        for table in timeline.timetables:
+            t = 0.0
+            for _ in range(12 if table.every else 2 + len(table.instants)):
+                knots.append(t := table.next_knot(t) if t < np.inf else t)
+        knots += [float(curve.times[-1]) for curve in timeline.curves.values()]
+    last = max(t for t in knots if t < 2_000 * scale)
     try:
         switches = system.model.schedule.switches(system.values, 0.0, 2_000 * scale)
     except ComputationError:
-        return 0.0
-    return 1.2 * float(switches[:40].max(initial=0.0))
+        return 1.2 * last
+    return 1.2 * float(switches[:40].max(initial=last))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.axes import Axes
 
 from kermack.analysis.equilibria import Equilibrium, equilibria
 from kermack.analysis.trajectory import Trajectory
-from kermack.display.figures import heterogeneous, households, phase, strata, style
+from kermack.display.figures import heterogeneous, households, outputs, phase, strata, style, timing
 from kermack.display.figures.panels import Choice, Panel, arrange
 from kermack.errors import KermackError, NotApplicable, unknown
 
@@ -56,6 +57,8 @@ def panels(
     curves = partial(_curves, result=result, log=log)
     caption = "The deterministic trajectory from the initial state."
     found = [Panel("course", "Trajectory", caption, partial(curves, names=shown, cut=not chosen))]
+    own = outputs.panels(result)
+    found += [panel for panel in own if panel.usual][:3]
     if roles.infected:
         alike = [name for name in roles.infected if name in shown] or list(roles.infected)
         small = max(_top(result, n) for n in alike) < 0.15 * max(_top(result, n) for n in shown)
@@ -80,7 +83,17 @@ def panels(
         caption = "Infection takes the most susceptible first, which changes those who are left."
         draw = partial(heterogeneous.moments, time=result.time, observables=result.observables)
         found.append(Panel("selection", "Among those still susceptible", caption, draw))
-    return found
+    found += [panel for panel in own if panel not in found]
+    return [replace(panel, draw=partial(_timed, result, panel)) for panel in found]
+
+
+def _timed(result: Trajectory, panel: Panel, ax: Axes) -> object:
+    """Every panel here runs over time."""
+    added = panel.draw(ax)
+    timing.time_axis(ax, result._scenario._clock)
+    if panel.name != "spread":
+        timing.shade(ax, result.interventions)
+    return added
 
 
 def _top(result: Trajectory, name: str) -> float:

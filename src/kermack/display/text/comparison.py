@@ -30,12 +30,21 @@ def describe(result: Comparison) -> str:
         for key, (label, show) in shown.items()
         if any(getattr(row, key) is not None for row in result)
     ]
+    lines += [[output_label(key), *map(number, cells)] for key, cells in result._outputs.items()]
     head = ""
     if result.match is not None:
         what = "R0" if result.match == "r0" else "growth rate"
-        head = f"In each, {name} is set to give the {what} of {result[0].name}."
+        aim = number(result.target, 7) if result._is_given else result[0].name
+        head = f"In each, {name} is set to give the {what} of {aim}. "
+    if result.until is not None:
+        head += f"Outputs run to {words.moment(result.until, result[0].scenario._clock)}."
     tables = _tables([["", *(row.name for row in result)], *lines])
     return words.blocks(paragraph(head), *tables, words.notes([*result.notes, *_notes(result)]))
+
+
+def output_label(key: str) -> str:
+    kind, _, name = key.partition("_")
+    return f"{'peak' if kind == 'peak' else 'total'} {name}"
 
 
 def _tables(lines: list[list[str]]) -> list[str]:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kermack.display import words
+from kermack.display.text import timing
 from kermack.display.words import number, percent
 from kermack.simulation.distribution import Distribution
 from kermack.simulation.ensemble import Ensemble, Outbreaks
@@ -15,7 +16,8 @@ _HEADER = ("mean", "± se", "sd", "95% of runs")
 
 def describe(result: Ensemble) -> str:
     title = result.scenario["title"]
-    end = "until infection died out" if result.until is None else f"to t = {number(result.until)}"
+    clock, until = timing.clock_of(result), result.until
+    end = "until infection died out" if until is None else f"to {words.moment(until, clock)}"
     head = (
         f"{title + ': ' if title else ''}{result.runs:,} run{'s' * (result.runs != 1)} {end}, "
         f"{result.method}, seed {result.seed}, {result.events:,} events."
@@ -26,7 +28,9 @@ def describe(result: Ensemble) -> str:
         words.paragraph(head),
         _outbreaks(result, result.outbreaks) if result.outbreaks else "",
         "At the end, over all runs\n" + words.table(("", *_HEADER), final[: 2 * _MOST_ROWS]) + more,
+        _outputs(result),
         _locations(result),
+        timing.interventions(timing.periods_of(result), clock, "Interventions, as scheduled"),
         words.notes(result.notes),
     )
 
@@ -42,6 +46,25 @@ def _row(name: str, whole: Distribution, *, is_share: bool = False) -> list[str]
     return [name, shown(whole.mean), *spread]
 
 
+def _outputs(result: Ensemble) -> str:
+    if not result._about.get("lists_outputs"):
+        return ""
+    totals, places, rows = result.cumulative, result.places or (), []
+    by_place = result.cumulative_by_place if len(places) <= _MOST_ROWS else {}
+    for name, whole in result.outputs.items():
+        rows.append(
+            _row(f"total {name}", totals[name][-1]) if name in totals else _row(name, whole[-1])
+        )
+        if name in by_place:
+            rows += [_row(f"  {place}", by_place[name][-1, k]) for k, place in enumerate(places)]
+    when = words.moment(result.time[-1], timing.clock_of(result))
+    return (
+        words.paragraph(f"Outputs at {when}, over all runs")
+        + "\n"
+        + words.table(("", *_HEADER), rows)
+    )
+
+
 def _outbreaks(result: Ensemble, major: Outbreaks) -> str:
     low, high = major.interval
     lines = [
@@ -53,8 +76,9 @@ def _outbreaks(result: Ensemble, major: Outbreaks) -> str:
     if major.count:
         rows = [_row("attack rate", major.attack_rate, is_share=True)] if major.attack_rate else []
         rows += [_row("infections", major.size), _row("peak infected", major.peak)]
-        rows += [_row("time of peak", major.peak_time)]
-        rows += [_row("duration", major.duration)] if major.duration.runs else []
+        unit = f" ({name}s)" if (name := result._about.get("time_unit")) else ""
+        rows += [_row(f"time of peak{unit}", major.peak_time)]
+        rows += [_row(f"duration{unit}", major.duration)] if major.duration.runs else []
         lines.append(words.table(("", *_HEADER), rows))
     if (minor := result.size.minor).runs:
         lines.append(

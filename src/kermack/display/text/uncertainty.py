@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from kermack.analysis.samples import DRAWN
 from kermack.analysis.uncertainty import Correlation, Uncertainty
 from kermack.display import words
 from kermack.display.words import number, paragraph, percent
@@ -23,7 +24,8 @@ def describe(result: Uncertainty) -> str:
         for parameter, correlation in result.correlations.items()
     ]
     table = words.table(["parameter", "distribution", "partial rank correlation", "p"], rows)
-    method = f"From {count:,} Latin hypercube samples, with seed {result.seed}."
+    source = "joint draws" if DRAWN in result.distributions.values() else "Latin hypercube samples"
+    method = f"From {count:,} {source}, with seed {result.seed}."
     return words.blocks(paragraph(head), table, method, words.notes(result.notes))
 
 

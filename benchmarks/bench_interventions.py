@@ -1,4 +1,4 @@
-"""A school closure and a vaccination campaign in 16 age groups, beside chained `solve_ivp` calls."""
+"""A school closure and a campaign in 16 age groups, beside chained `solve_ivp` calls."""
 
 from __future__ import annotations
 
@@ -64,13 +64,13 @@ def nobody_left(_: float, y: np.ndarray, *__: object) -> float:
 nobody_left.terminal = True
 
 
-def chained(method: str, rtol: float, closes: bool = True, vaccinates: bool = True) -> np.ndarray:
+def chained(method: str, rtol: float) -> np.ndarray:
     """Admissions so far, by week and age. The campaign ends at an event."""
     y = np.zeros((8, AGES))
     y[0], y[3] = SIZES - 6, 6
-    y, rows, doses = y.ravel(), [np.zeros(AGES)], DOSES * vaccinates
-    for start, end in pairwise(sorted({0, YEAR, *[20] * vaccinates, *[30, 60] * closes})):
-        contacts = HOME if closes and start == 30 else HOME + SCHOOL
+    y, rows, doses = y.ravel(), [np.zeros(AGES)], DOSES
+    for start, end in pairwise([0, 20, 30, 60, YEAR]):
+        contacts = HOME if start == 30 else HOME + SCHOOL
         while start < end:
             now, weeks = doses * (start >= 20), WEEKS[(start < WEEKS) & (end >= WEEKS)]
             found = solve_ivp(

@@ -43,8 +43,8 @@ class Compared:
     """One scenario's row. What does not apply is None, with the reason in `notes`.
 
     `value` and `threshold` are values of the comparison's `parameter`. The endemic level and the
-    peak are shares of the people, so that populations of different sizes can be compared. Of the outputs
-    that were asked for, counts have their totals in `cumulative`, and values their `peaks`.
+    peak are shares of the people, so that populations of different sizes can be compared. Of the
+    outputs that were asked for, counts have totals in `cumulative`, and values have `peaks`.
     """
 
     name: str

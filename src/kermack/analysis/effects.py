@@ -33,11 +33,14 @@ class Effect:
     cumulative_by_place: Mapping[str, np.ndarray] = field(repr=False)
     averted_by_place: Mapping[str, np.ndarray] = field(repr=False)
     outputs: Mapping[str, np.ndarray] = field(repr=False)
+    outputs_by_place: Mapping[str, np.ndarray] = field(repr=False)  # counts, as times by places
     periods: Periods
     _bands: Mapping[str, np.ndarray] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({key: value for key, value in vars(self).items() if key != "_bands"})
+        data = {key: value for key, value in vars(self).items() if key != "_bands"}
+        turned = {name: table.T for name, table in self.outputs_by_place.items()}
+        return plain(data | {"outputs_by_place": turned})
 
 
 class Summary:
@@ -96,6 +99,7 @@ class Summary:
             cumulative_by_place=by_place,
             averted_by_place={n: self._by_place[n] - by_place[n] for n in by_place},
             outputs=self._mean([each.means for each in trials]),
+            outputs_by_place=self._mean([each.means_by_place for each in trials]),
             periods=periods,
             _bands=bands,
         )

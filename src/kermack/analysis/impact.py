@@ -22,7 +22,7 @@ from kermack.analysis.peak import PeakWatch
 from kermack.analysis.ranges import checked_count
 from kermack.analysis.samples import checked_level, refusals, sampled
 from kermack.analysis.tabular import Table, Tabular
-from kermack.analysis.trajectory import output_times
+from kermack.analysis.trajectory import MAX_OUTPUT_VALUES, output_times
 from kermack.analysis.trials import KEPT_CURVES, Plan, Task, tried
 from kermack.errors import InputError, KermackError, NotApplicable, listing, unknown
 from kermack.model.model import Model
@@ -30,6 +30,7 @@ from kermack.scenario import Scenario, as_scenario
 from kermack.simulation.simulate import checked_seed
 
 _USUAL_SAMPLES, _MOST_TRIALS = 200, 10_000_000
+_MOST_BY_PLACE = 1_000_000  # values in the curves
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -157,13 +158,22 @@ def impact(
     # Those whose peak `simulate` or `solve` gives.
     infected = tuple(scenario.model.roles.infected) if runs else PeakWatch(scenario._system).of
     plan = _plan(scenario, times, infected, notes)
-    mapper = Mapper(workers, executor, progress)
-    if runs:  # samples are shared out if there are any, and else the runs are
-        where = {"workers": 1} if is_varied else {"workers": workers, "executor": executor}
-        plan = replace(plan, options=where | {"leap": leap, "progress": False})
-        mapper = mapper if is_varied else Mapper(1, None, progress)
     tasks = list(_tasks(sets, runs or 0, plan.most_runs if runs else 1, seed or 0))
-    answers, each = mapper(tried, plan, tasks, "Trying"), len(tasks) // len(sets)
+    mapper = Mapper(workers, executor, progress)
+    plan = replace(plan, options={"leap": leap, "workers": 1, "progress": False})
+    if not is_varied:  # there are no samples to share out, so the runs are
+        inner, outer = (False, progress) if tasks[1:] else (progress, False)
+        options = {"leap": leap, "workers": workers, "executor": executor, "progress": inner}
+        plan, mapper = replace(plan, options=options), Mapper(1, None, outer)
+    held = len(tasks) * len(plan.scenarios) * len(times) * len(plan.scenarios[0]._outputs.named)
+    if held > MAX_OUTPUT_VALUES:
+        raise InputError(
+            f"the curves would pass the limit of {MAX_OUTPUT_VALUES:,} values",
+            "Ask for fewer samples, or for longer intervals with every.",
+        )
+    strata = len(scenario._system.strata or ())
+    plan = replace(plan, by_place=held * strata <= _MOST_BY_PLACE * min(len(tasks), 50))
+    answers, each = mapper(tried, plan, tasks, "Batches"), len(tasks) // len(sets)
     by_sample = [answers[k : k + each] for k in range(0, len(tasks), each)]
     failed = [next((a for a in own if isinstance(a, KermackError)), None) for own in by_sample]
     notes += refusals([error for error in failed if error], len(sets), "result")

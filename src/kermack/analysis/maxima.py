@@ -16,6 +16,7 @@ from kermack.system.steering import counter
 
 _FIRST, _CLOSER, _ROUNDS = 9, 33, 4  # points in each step, and in each round near a maximum
 _MOST_CANDIDATES = 8
+_TIED = 1e-11  # as are the waves that a trigger cuts off
 _MOST_HELD = 2_000_000  # numbers in the steps that are looked at together
 
 
@@ -49,7 +50,7 @@ def _rates(solution: Solution, moves: Sequence[Any]) -> np.ndarray:
 
 
 def maxima(scenario: Scenario, until: float, names: Sequence[str]) -> dict[str, dict[str, float]]:
-    """The `size` and the `time` of each output's maximum. At a jump, both sides count."""
+    """The `size` and the `time` of each output's first maximum. Both sides of a jump count."""
     best = {name: {"size": -np.inf, "time": np.nan} for name in names}
     for steps in _batches(scenario, until, [scenario._outputs.named[name] for name in names]):
         spans = np.array([(step.start, step.end) for step in steps])
@@ -60,12 +61,20 @@ def maxima(scenario: Scenario, until: float, names: Sequence[str]) -> dict[str, 
                 bend = np.nan_to_num(np.abs(np.diff(table, 2)), posinf=0).max(axis=1)
             bounds = table.max(axis=1) + bend / 2
             chosen = np.argsort(-bounds, kind="stable")[:_MOST_CANDIDATES]
-            chosen = np.union1d(chosen, table.max(axis=1).argmax())
-            chosen = chosen[bounds[chosen] >= max(table.max(), best[name]["size"])]
+            chosen = np.union1d(chosen, _first_highest(table.max(axis=1)))
+            chosen = chosen[bounds[chosen] >= _as_high(max(table.max(), best[name]["size"]))]
             if len(chosen):
                 found = _closed_in(scenario, [steps[k] for k in chosen], spans[chosen], name)
-                best[name] = max(best[name], found, key=lambda peak: peak["size"])
+                best[name] = found if _as_high(found["size"]) > best[name]["size"] else best[name]
     return best
+
+
+def _as_high(size: float) -> float:
+    return size * (1 - _TIED * np.sign(size))
+
+
+def _first_highest(sizes: np.ndarray) -> int:
+    return int((sizes >= _as_high(sizes.max())).argmax())
 
 
 def _batches(scenario: Scenario, until: float, watched: list[Expr]) -> Iterator[list[Step[Any]]]:
@@ -94,7 +103,8 @@ def _closed_in(
     for _ in range(_ROUNDS):
         times, (table,) = _sampled(scenario, steps, spans, _CLOSER, [name])
         spans = times[rows, np.clip(table.argmax(axis=1)[:, None] + [-1, 1], 0, _CLOSER - 1)]
-    return {"size": float(table.max()), "time": float(times.flat[table.argmax()])}
+    row = _first_highest(table.max(axis=1))
+    return {"size": float(table[row].max()), "time": float(times[row, table[row].argmax()])}
 
 
 def _sampled(

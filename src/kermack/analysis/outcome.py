@@ -31,7 +31,7 @@ class Outcome:
     """`curves` has each output at the times that were asked for, and a count by interval."""
 
     totals: dict[str, float]
-    totals_by_place: dict[str, np.ndarray]
+    counts_by_place: dict[str, np.ndarray]  # times by strata
     peaks: dict[str, dict[str, float]]
     curves: dict[str, np.ndarray]
     periods: Periods
@@ -96,7 +96,7 @@ def outcome(scenario: Scenario, times: np.ndarray) -> Outcome:
         found = solve(scenario, times=np.union1d(fine, (fine[1:] + fine[:-1]) / 2 * is_smooth))
     running, by_place = _running_totals(scenario, found, fine)
     values = [name for name, expression in outputs.named.items() if is_value(outputs, expression)]
-    curves = {n: np.diff(running[n][fine.searchsorted(times)], prepend=0.0) for n in running}
+    curves, by_place = (by_interval(each, fine, times) for each in (running, by_place))
     if values:
         shown = _rows(found._solution, found.time.searchsorted(times))
         if shown.counts is None and outputs.moves_in(*[outputs.named[name] for name in values]):
@@ -104,12 +104,20 @@ def outcome(scenario: Scenario, times: np.ndarray) -> Outcome:
         curves |= zip(values, values_of(scenario, shown, values), strict=True)
     return Outcome(
         totals={name: float(each[-1]) for name, each in running.items()},
-        totals_by_place=by_place if found.places else {},
+        counts_by_place=by_place if found.places else {},
         peaks=maxima(scenario, until, values) if values else {},
         curves={name: curves[name] for name in outputs.named},
         periods=dict(found.interventions),
         notes=tuple(filter(None, [found._negative])),
     )
+
+
+def by_interval(
+    running: Mapping[str, np.ndarray], fine: np.ndarray, times: np.ndarray
+) -> dict[str, np.ndarray]:
+    """From running totals at the `fine` times, which hold the others."""
+    rows = fine.searchsorted(times)
+    return {name: np.diff(each[rows], axis=0, prepend=0.0) for name, each in running.items()}
 
 
 def _jumps(scenario: Scenario, until: float) -> list[float]:
@@ -126,7 +134,7 @@ def _jumps(scenario: Scenario, until: float) -> list[float]:
 def _running_totals(
     scenario: Scenario, found: Trajectory, fine: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """At the `fine` times, and by place at the last. Where the trajectory has their midpoints
+    """At the `fine` times, in all and by place. Where the trajectory has their midpoints
     too, Richardson extrapolation removes the error of taking factors at the ends of intervals."""
     if not scenario._outputs.running:
         return {}, {}
@@ -137,7 +145,7 @@ def _running_totals(
     places, coarse_places = whole.cumulative_by_place, coarse.cumulative_by_place
     return (
         {name: 2 * each[rows] - coarse.cumulative[name] for name, each in whole.cumulative.items()},
-        {name: 2 * each[-1] - coarse_places[name][-1] for name, each in places.items()},
+        {name: 2 * each[rows] - coarse_places[name] for name, each in places.items()},
     )
 
 

@@ -113,7 +113,7 @@ def output_control(
     goal, keep = minimize or maximize, [keep] if isinstance(keep, str) else list(keep)
     if until is None or not (goal or keep) or (minimize and maximize):
         raise InputError(
-            "aiming at an output needs an end time, and limits or one thing to minimize or maximize",
+            "an output needs an end time, and limits or one thing to minimize or maximize",
             "For example: --until 365 --minimize infections, or --until 365 --keep 'beds<500'.",
         )
     ends = output_times(scenario, until, None, 2)
@@ -210,7 +210,7 @@ def _levers(scenario: Scenario, vary: Mapping[str, Any]) -> tuple[Levers, list[s
         )
     if not 0 < len(levers.present) <= _MOST_VARIED:
         raise InputError(
-            f"{len(levers.present) or 'no'} things are varied, and an output takes 1 to {_MOST_VARIED}",
+            f"an output takes 1 to {_MOST_VARIED} things to vary, not {len(levers.present)}",
             f"Give ranges for some of: {listing(scenario._values, 30)}.",
         )
     return levers, [label for lever in levers.all for label in levers.labels(lever)]

@@ -14,6 +14,7 @@ from kermack.analysis.distributions import distribution
 from kermack.analysis.ranges import by_parameter, checked_count, factor_notes, with_values
 from kermack.errors import ComputationError, InputError, KermackError, listing, unknown
 from kermack.model.grammar import canonical
+from kermack.model.parameters import Target
 from kermack.scenario import Scenario
 
 MOST_SAMPLES = 1_000_000
@@ -52,6 +53,13 @@ def sampled(
     table = np.column_stack([*parts, *[column[rows] for column in columns.values()]])
     sources = {name: law[1] for name, law in laws.items()} | dict.fromkeys(columns, DRAWN)
     notes += factor_notes(scenario, [name for name in sources if name in scenario._values])
+    parameters = scenario._parameters
+    following = parameters.affected_by(sources.keys() & parameters.keys())
+    notes += [
+        f"{name} keeps the value that its target gives in the scenario as written, and is not set "
+        "anew for each sample."
+        for name in parameters.of_type(Target).keys() - following
+    ]
     return Samples(table, sources, notes)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from kermack.analysis.outcome import (
     FINE,
     Periods,
+    by_interval,
     has_changing_factor,
     outcome,
     scheduled_periods,
@@ -32,6 +33,7 @@ class Trials(NamedTuple):
     peak_times: dict[str, np.ndarray]
     by_place: dict[str, np.ndarray]  # the mean totals
     means: dict[str, np.ndarray]  # over time
+    means_by_place: dict[str, np.ndarray]  # of the counts, if the plan has room for them
     curves: dict[str, np.ndarray]  # of the first few
     periods: Periods
     notes: tuple[str, ...]
@@ -51,6 +53,7 @@ class Plan:
     scenarios: Sequence[Scenario]
     times: np.ndarray
     infected: str
+    by_place: bool = True  # whether curves are kept by place
     options: Mapping[str, Any] = field(default_factory=dict)  # for `simulate`
 
     @property
@@ -79,7 +82,8 @@ def _solved(scenario: Scenario, plan: Plan, task: Task) -> Trials:
         totals={name: np.array([total]) for name, total in found.totals.items()},
         peaks={name: np.array([peak["size"]]) for name, peak in found.peaks.items()},
         peak_times={name: np.array([peak["time"]]) for name, peak in found.peaks.items()},
-        by_place=found.totals_by_place,
+        by_place={name: each.sum(axis=0) for name, each in found.counts_by_place.items()},
+        means_by_place=found.counts_by_place if plan.by_place else {},
         means=found.curves,
         curves={name: curve[None][: task.curves] for name, curve in found.curves.items()},
         periods=found.periods,
@@ -114,11 +118,13 @@ def _simulated(scenario: Scenario, plan: Plan, task: Task) -> Trials:
             curves[name] = paths[:, shown]
     if plan.infected in peaks:
         peaks[plan.infected], peak_times[plan.infected] = kept["peak"] + 0.0, kept["peak_time"]
+    by_place = {name: each.mean for name, each in found.cumulative_by_place.items()}
     return Trials(
         totals,
         peaks,
         peak_times,
-        by_place={name: each.mean[-1] for name, each in found.cumulative_by_place.items()},
+        by_place={name: each[-1].copy() for name, each in by_place.items()},
+        means_by_place=by_interval(by_place, looks, plan.times) if plan.by_place else {},
         means={name: each.mean(axis=0) for name, each in curves.items()},
         curves={name: each[: task.curves].copy() for name, each in curves.items()},
         periods=scheduled_periods(scenario, float(looks[-1])),

@@ -85,6 +85,11 @@ class Scan:
         is_dip = (heights <= around[:-2]) & (heights < around[2:]) & (heights != -_FAR)
         for k in sorted(np.flatnonzero(is_dip), key=heights.__getitem__)[:3]:
             ends = ordered[max(k - 1, 0)].z[0], ordered[min(k + 1, len(ordered) - 1)].z[0]
+            if (
+                ordered[k].z[0] in (0, 1)
+                and height(self.at(abs(ordered[k].z[0] - 1e-4))) > heights[k]
+            ):
+                continue  # it rises from a bound
             ceiling = heights[k] + abs(heights[k]) + 1
             minimize_scalar(
                 lambda z, ceiling=ceiling: min(height(self.at(z)), ceiling),

@@ -21,22 +21,23 @@ _OF = {"mean": "confidence interval of the mean", "samples": "of the samples"}
 
 @style.drawing
 def draw(result: Impact, ax: Axes | None = None, *, panel: Choice = None) -> Axes:
-    """Each output has a panel of its name, and a count "NAME_averted" and "NAME_by_place"."""
-    first, offered = result.rows[0], []
-    usual = [*list(first.cumulative)[:1], *list(first.peaks)[:1]]
-    for name in dict.fromkeys([*usual, *first.outputs]):
-        own = {"result": result, "name": name}
-        offered.append(Panel(name, name, "", partial(_curves, **own), name in usual))
-        if name in first.averted:
-            title = f"{name} averted"
-            offered.append(
-                Panel(f"{name}_averted", title, "", partial(_averted, **own), name in usual)
-            )
-        if name in first.averted_by_place:
-            title = f"{name} averted, by {result._scenario._system.stratum_kind}"
-            offered.append(
-                Panel(f"{name}_by_place", title, "", partial(_strata, **own), name in usual)
-            )
+    """Each output has a panel of its name. A count also has "NAME_averted" and, where there are
+    strata, "NAME_averted_by_place" and "NAME_by_place"."""
+    first, kind = result.rows[0], result._scenario._system.stratum_kind
+    kinds = (
+        ("", "{}", _curves, first.outputs),
+        ("_averted", "{} averted", _averted, first.averted),
+        ("_averted_by_place", f"{{}} averted, by {kind}", _strata, first.averted_by_place),
+        ("_by_place", f"{{}} by {kind}, with all interventions", _split, first.outputs_by_place),
+    )
+    usual = [name + ending for name in list(first.cumulative)[:1] for ending, *_ in kinds]
+    usual += ["infections_by_place", *list(first.peaks)[:1]]
+    offered = [
+        Panel(key, title.format(name), "", partial(draws, result=result, name=name), key in usual)
+        for name in dict.fromkeys([*first.cumulative, *first.peaks])
+        for ending, title, draws, names in kinds
+        if name in names and (key := name + ending)
+    ]
     return arrange(offered, ax, panel, result._scenario.title)
 
 
@@ -50,21 +51,32 @@ def _looks(result: Impact) -> list[dict[str, Any]]:
 
 
 def _curves(ax: Axes, result: Impact, name: str) -> None:
-    rows, clock = distinct_rows(result), result._scenario._clock
+    rows = distinct_rows(result)
     curves = Curves(ax, result.time, name in rows[0].cumulative)
     for row, look in zip(rows, _looks(result), strict=True):
         curves.line(row.outputs[name], label=style.text(row.name, 24), **look)
         if row._bands and (row is rows[0] or row is rows[-1]):
             curves.band(row._bands[name][0], row._bands[name][1], look["color"])
-    curves.label(name, clock)
-    timing.time_axis(ax, clock)
-    periods = {m.name: rows[-1].periods.get(m.name) for m in result._scenario._measures}
-    timing.shade(ax, periods, named=False)
+    _timed(ax, result, curves, name)
     if result.intervals_of:
         style.title(
             ax, f"{name}: mean, and {percent(result.level)} of {result.intervals_of['peaks']}"
         )
     style.legend_below(ax, columns=2 if len(rows) > 3 else 3)
+
+
+def _split(ax: Axes, result: Impact, name: str) -> None:
+    curves = Curves(ax, result.time, True)
+    curves.by_place(result.places or (), result.rows[-1].outputs_by_place[name])
+    _timed(ax, result, curves, name)
+
+
+def _timed(ax: Axes, result: Impact, curves: Curves, name: str) -> None:
+    """The rows' colours name the periods."""
+    scenario, periods = result._scenario, result.rows[-1].periods
+    curves.label(name, scenario._clock)
+    timing.time_axis(ax, scenario._clock)
+    timing.shade(ax, {m.name: periods.get(m.name) for m in scenario._measures}, named=False)
 
 
 def _averted(ax: Axes, result: Impact, name: str) -> None:

@@ -26,10 +26,13 @@ class Curves:
     def __init__(self, ax: Axes, times: np.ndarray, is_count: bool) -> None:
         self._ax, self._times, self._is_count = ax, times, is_count
         self._every = interval(times) or 1.0
-        self._edges = np.union1d(0.0, times)  # a first interval starts at 0
+        # A sliver of an interval would show only rounding, so it joins the next.
+        self._kept = np.diff(times, prepend=0.0) > 1e-7 * times[-1]
+        self._edges = np.r_[0.0, times[self._kept]]
 
     def _heights(self, values: np.ndarray) -> np.ndarray:
-        return values[len(values) + 1 - len(self._edges) :] * self._every / np.diff(self._edges)
+        counts = np.bincount(self._kept.cumsum() - self._kept, values)[: self._kept.sum()]
+        return counts * self._every / np.diff(self._edges)
 
     def line(self, values: np.ndarray, **look: Any) -> None:
         if self._is_count:
@@ -59,7 +62,7 @@ class Curves:
             self.line(table[:, k], color=style.PALE, linewidth=0.7, zorder=1)
         if len(named) < len(order):
             self._ax.plot([], [], color=style.PALE, label=f"{len(order) - len(named):,} smaller")
-        style.legend(self._ax)
+        style.legend(self._ax) if len(named) > 6 else style.legend_below(self._ax, columns=3)
 
     def label(self, name: str, clock: Clock) -> None:
         ax, label = self._ax, style.text(name)

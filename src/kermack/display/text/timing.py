@@ -16,7 +16,9 @@ from kermack.model.clock import Clock
 if TYPE_CHECKING:
     from kermack.simulation.ensemble import Ensemble
 
-Periods = Mapping[str, Sequence[Sequence[Any]] | None]  # None where they differ from run to run
+Periods = Mapping[
+    str, Sequence[Sequence[Any]] | None
+]  # None where they differ between runs or samples
 
 
 def interval(times: np.ndarray) -> float | None:
@@ -53,7 +55,7 @@ def interventions(periods: Periods, clock: Clock, head: str = "Interventions") -
         return f"at {at(on)}" if on == off else f"from {at(on)} to {at(off)}"
 
     def line(name: str, own: Sequence[Sequence[Any]] | None) -> str:
-        said = "when its conditions say, which differs from run to run"
+        said = "whenever its conditions say"
         if own is not None:
             said = listing([during(*period) for period in own], 6) or "never on"
         return words.paragraph(f"{name}: {said}", 2, 2)

@@ -141,7 +141,7 @@ class _Writer:
 
     def _moved(self, k: int) -> Assignments:
         measure = self._timeline.measures[k]
-        source, target = measure.move or ()
+        source, target = measure.move or (None, None)
         amount = Symbol(measure.number(measure.amount or ""))
         if measure.amount == "share":
             amount *= Symbol(source)

@@ -83,7 +83,7 @@ class Scan:
         heights = np.array([*map(height, ordered)])
         around = np.r_[np.inf, heights, np.inf]
         is_dip = (heights <= around[:-2]) & (heights < around[2:]) & (heights != -_FAR)
-        for k in sorted(np.flatnonzero(is_dip), key=heights.__getitem__)[:3]:
+        for k in np.flatnonzero(is_dip)[heights[is_dip].argsort(kind="stable")[:3]].tolist():
             ends = ordered[max(k - 1, 0)].z[0], ordered[min(k + 1, len(ordered) - 1)].z[0]
             if (
                 ordered[k].z[0] in (0, 1)

@@ -55,7 +55,7 @@ def draw(
         own = partial(solution, names=infected[:_MOST_CURVES])
         offered.append(Panel("infected", f"The infected, over {over}", "", own))
     if outbreaks:
-        unit = f"{name}s" if (name := clock_of(result).unit) else "time"
+        unit = f"{one}s" if (one := clock_of(result).unit) else "time"
         size = partial(_histogram, whole=result.size, label="infections, with the first cases")
         if result.attack_rate is not None:
             size = partial(_histogram, whole=result.attack_rate, label="attack rate", share=True)

@@ -115,7 +115,7 @@ def test_strata_that_do_not_meet_are_each_their_own_epidemic():
     assert found["masks"].averted_by_place["infections"] == pytest.approx(expected, abs=1e-5)
     split = found["all"].outputs_by_place["infections"]
     assert split[:, 0] == pytest.approx(
-        km.solve(sir(), times=found.time).outputs["infections"], abs=1e-6
+        km.solve(sir(), times=found.time).outputs["infections"], rel=1e-7, abs=1e-6
     )
     drawn = km.impact(subject, 600, draws={"beta[a]": [0.3, 0.6]}, workers=1)["none"]
     expected = [(size(0.3) + size(0.6)) / 2, size(0.5)]

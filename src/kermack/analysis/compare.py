@@ -191,7 +191,7 @@ def _matched(given: Any, first: Scenario) -> tuple[str | None, float | None]:
     is_pair = isinstance(given, Mapping) and len(given) == 1
     written, *value = next(iter(given.items())) if is_pair else str(given).split("=", 1)
     if (quantity := str(written).strip().casefold()) not in TARGETS:
-        raise unknown("quantity to match", str(written), TARGETS)
+        raise unknown("quantity to match", str(written), sorted(TARGETS))
     target = first._number(value[0], f"the {quantity} to match") if value else None
     if quantity == "r0" and target is not None and target <= 0:
         raise InputError(f"R0 cannot be matched to {target:g}", "Give a number above 0.")

@@ -13,7 +13,7 @@ import kermack as km
 
 KINGDOM = DATA / "contacts/United_Kingdom"
 HERE = f"import sys, time; sys.path.insert(0, {str(Path(__file__).parent)!r})\n"
-HERE += "from bench_combined import *\n"
+HERE += "from bench_combined import *\nfrom bench_patches import counties\n"
 YEAR = "365, points=366"
 
 

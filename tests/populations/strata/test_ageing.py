@@ -38,6 +38,7 @@ def test_with_random_mixing_age_changes_nothing_and_the_mean_age_is_known():
     assert by_age["mean_age_at_infection"] == pytest.approx(1 / (force + 1 / 70))
     young = 0.7 * (1 / 5 + 1 / 70) / (force + 1 / 5 + 1 / 70)
     assert by_age["seroprevalence"][0] == pytest.approx(1 - young)
+    assert "18+ goes from 70% to 78.7%" in " ".join(str(found).split())
     assert all(check.passed is not False for check in found.checks)
 
 

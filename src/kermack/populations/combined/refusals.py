@@ -9,7 +9,7 @@ from kermack.errors import InputError, NotApplicable, SourceLocation
 from kermack.populations.population import Population
 
 _MOST_AXES = 3
-_RESERVED = ("time", "run", "compartment", "file", "default", "value", "rows")
+_RESERVED = ("time", "run", "compartment", "file", "default", "value", "rows", "series", "times")
 _NO_AXIS = {
     "well-mixed": ("a well-mixed population has no strata", "Leave that axis out."),
     "heterogeneous": (

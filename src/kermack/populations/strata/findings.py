@@ -85,6 +85,15 @@ def _ageing(system: Strata, t: float) -> list[Finding]:
     lines = [f"Seroprevalence ({' + '.join(data['seropositive'])}): {', '.join(shares)}."]
     if (mean := data["mean_age_at_infection"]) is not None:
         lines.insert(0, f"The mean age at first infection is {mean:.3g} years.")
+    start = ageing.bands.totals(system.by_stratum(system.initial)[list(ageing.rows)].sum(axis=0))
+    before, after = start / (start.sum() or 1.0), data["people"] / data["people"].sum()
+    if np.abs(after - before).sum() > 0.1:
+        k = int(np.argmax(np.abs(after - before)))
+        lines.append(
+            f"Births, deaths and ageing do not keep the sizes: {data['bands'][k]} goes from "
+            f"{_percent(before[k])} to {_percent(after[k])} of the people. Death rates by band "
+            "can correct that."
+        )
     title = "By age, in the endemic state" + " with the most infected" * (len(endemic) > 1)
     return [Finding("ageing", title, data, tuple(lines))]
 

@@ -297,8 +297,6 @@ def test_recurring_events_keep_the_mean_and_the_total(tmp_path):
 
 
 def test_events_that_cannot_be_simulated(tmp_path):
-    with pytest.raises(km.NotApplicable, match="set off by S"):
-        km.simulate(sbml(tmp_path, ("S < 3", "0", {"k": "1"})), 2)
     with pytest.raises(km.InputError, match="negative"):
         km.simulate(sbml(tmp_path, ("time > 1", "0", {"S": "S - 50"})), 2)
 

@@ -33,9 +33,12 @@ class Entry:
 
 def entries(scenario: Scenario, name: str, place: SourceLocation | None = None) -> list[Entry]:
     """`p[*]` stands for each stratum, or each level of a series, on its own."""
-    name, known = canonical(name).strip(), [*scenario._values, *scenario.model.compartments]
+    name, known = (
+        scenario._parameters.spelled(name.strip()),
+        [*scenario._values, *scenario.model.compartments],
+    )
     found = None if name in known else _ENTRY.fullmatch(name)
-    if (base := found["name"] if found else name) not in known:
+    if (base := canonical(found["name"]) if found else name) not in known:
         raise unknown("name", base, known, place)
     if not found:
         return [Entry(name, base)]

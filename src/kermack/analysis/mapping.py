@@ -35,7 +35,7 @@ class Mapper:
         label: str,
         done: dict[int, Answer] | None = None,
     ) -> list[Answer]:
-        """`function(shared, task)` for each task, in order. `done` keeps them, even after Ctrl-C."""
+        """`function(shared, task)` for each task, in order. `done` keeps them after Ctrl-C."""
         alone = self.executor is None and (self.workers == 1 or len(tasks) < 2)
         answers = {} if done is None else done
         with progress_bar(len(tasks), label, self.progress) as advance:

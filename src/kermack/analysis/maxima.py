@@ -33,7 +33,10 @@ def values_of(scenario: Scenario, solution: Solution, names: Sequence[str]) -> n
                 assert solution.counts is not None
                 counts = solution.counts[:, outputs.moves.index(count.move)]
             people[symbol.name] = counts
-    values, shape = values_along(scenario, solution), (len(times), 1)
+    values, shape = (
+        values_along(scenario, solution, [*scenario._outputs.named.values()]),
+        (len(times), 1),
+    )
     each = [outputs.evaluated(e, people, values, times[:, None]) for e in expressions]
     return np.array([np.broadcast_to(found, shape)[:, 0] for found in each])
 

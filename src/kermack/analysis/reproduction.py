@@ -20,6 +20,7 @@ from kermack.errors import KermackError, NotApplicable, listing
 from kermack.model.immunity import is_proportional
 from kermack.model.model import Model
 from kermack.numerics import spectrum
+from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.numerics.next_generation import NextGeneration
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
@@ -348,10 +349,10 @@ def effective(system: System, t: float, x: np.ndarray) -> float | None:
 
 def _stable_without_infection(system: System, t: float, x: np.ndarray) -> bool:
     healthy = np.setdiff1d(np.arange(system.size), np.r_[system.infected, system.tallies])
-    if not len(healthy):
+    if not 0 < len(healthy) <= DENSE_UP_TO:  # a large state was reached by settling, which shows it
         return True
     block = system.jacobian(t, x).block(healthy, healthy)
     scale = float((abs(block) @ np.ones(len(healthy))).max())
-    if not scale or not block.is_small:  # a large state was reached by settling, which shows it
+    if not scale:
         return True
     return bool(spectrum.eigenvalues(block)[0].real <= 1e-9 * scale)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from kermack.analysis.distributions import distribution
+from kermack.analysis.entries import assigned, entries
 from kermack.analysis.ranges import by_parameter, checked_count, factor_notes, with_values
 from kermack.errors import ComputationError, InputError, KermackError, listing, unknown
-from kermack.model.grammar import canonical
 from kermack.model.parameters import Target
 from kermack.scenario import Scenario
 
 MOST_SAMPLES = 1_000_000
 DRAWN = "given draws"
 _MOST_REFUSED = 0.1
-_ENTRY = re.compile(r"(.+?)\s*\[(.+)\]")
 
 
 @dataclass(frozen=True)
@@ -73,13 +71,11 @@ def _columns(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], lis
             'Give {"beta": [0.4, 0.5, ...]}, a DataFrame, or a result that has draws.',
         )
     known, columns, others = [*scenario._values, *scenario.model.compartments], {}, []
-    strata = scenario._system.strata or ()
     for written, given in draws.items():
-        name, entry = canonical(str(written)), _ENTRY.fullmatch(str(written))
-        is_entry = entry and entry[1] in scenario._values and name not in known
-        if entry and is_entry and entry[2] not in strata:
-            raise unknown("stratum", entry[2], strata)
-        if name not in known and not is_entry:
+        name = scenario._parameters.spelled(str(written))
+        if name not in known and name.partition("[")[0] in known:
+            entries(scenario, name)
+        elif name not in known:
             others.append(name)
             continue
         try:
@@ -91,7 +87,7 @@ def _columns(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], lis
                 f"the draws of {name} are not one list of finite numbers",
                 "Give one number for each draw, with chains one after another.",
             )
-        columns[str(written) if is_entry else name] = column
+        columns[name] = column
     if others and not (is_fit and columns):
         raise unknown("parameter", others[0], known)
     if len({len(column) for column in columns.values()}) != 1:
@@ -104,16 +100,11 @@ def _columns(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], lis
 
 def with_sample(scenario: Scenario, sample: Mapping[str, float]) -> Scenario:
     """Its names are parameters, compartments for their initial values, or such as "beta[city]"."""
-    whole = {name: value for name, value in sample.items() if name in scenario._values}
-    initial = {name: value for name, value in sample.items() if name in scenario.model.compartments}
-    tables: dict[str, np.ndarray] = {}
-    for name in [name for name in sample if name not in whole and name not in initial]:
-        strata, entry = scenario._system.strata or (), _ENTRY.fullmatch(name)
-        assert entry
-        table = tables.setdefault(entry[1], np.full(len(strata), scenario._values[entry[1]]))
-        table[strata.index(entry[2])] = sample[name]
-    scenario = with_values(scenario, whole, tables) if sample else scenario
-    return scenario.with_initial(initial) if initial else scenario
+    if scenario._parameters.of_type(Target):
+        whole = {name: value for name, value in sample.items() if name in scenario._values}
+        scenario = with_values(scenario, whole)
+        sample = {name: value for name, value in sample.items() if name not in whole}
+    return assigned(scenario, {e: v for name, v in sample.items() for e in entries(scenario, name)})
 
 
 def _hypercube(quantiles: Mapping[str, Any], samples: int, seed: int) -> np.ndarray:

@@ -15,7 +15,7 @@ import kermack
 from kermack.cli import commands
 from kermack.errors import InputError, KermackError
 
-_ORDER = "analyze threshold solve simulate persistence sweep uncertainty control compare"
+_ORDER = "analyze threshold solve simulate fit impact persistence sweep uncertainty control compare"
 
 app = typer.Typer(
     add_completion=False,

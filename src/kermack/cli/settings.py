@@ -7,7 +7,6 @@ from typing import Any
 
 from kermack.analysis.entries import assigned, entries
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.model.grammar import canonical
 from kermack.model.parameters import TARGETS, read_value
 from kermack.scenario import Scenario
 
@@ -20,7 +19,7 @@ def with_settings(scenario: Scenario, settings: list[str]) -> Scenario:
     initial, parts = {}, []
     for setting in settings:
         name, equals, text = (part.strip() for part in setting.partition("="))
-        name, place = canonical(name), SourceLocation(f"--set {setting}")
+        name, place = scenario._parameters.spelled(name), SourceLocation(f"--set {setting}")
         if not equals:
             raise InputError("the value is missing", "Write --set NAME=VALUE.", place)
         if name in scenario._values and (target := _TARGET.fullmatch(text)):

@@ -19,7 +19,8 @@ from kermack.engine.language import (
 )
 
 # A sum's row. Its weights are an address if it is FIXED, and else a position in `w`.
-KIND, SIZE, OUT, STEADY, STARTS, COLUMNS, WEIGHTS, UNROLLED = range(8)
+# The columns of one that is WEIGHTED count from its SHIFT.
+KIND, SIZE, OUT, STEADY, STARTS, COLUMNS, WEIGHTS, UNROLLED, SHIFT = range(9)
 # A map's row, after the first four. Each link is an output, an operand and its stride.
 OPERANDS, VALUES, SLOPES, FIRST_SLOPE, LINKS, LINK_COUNT = range(4, 10)
 ROW = 10
@@ -88,7 +89,7 @@ def _evaluate(job: Ints, t: float, x: Lanes, out: Lanes) -> int:
             elif row[KIND] == FIXED:
                 _product(row, floats_at(row[WEIGHTS]), w, w[row[OUT] :])
             else:
-                weighted(row, w[row[WEIGHTS] :], w, w[row[OUT] :], 0)
+                weighted(row, w[row[WEIGHTS] :], w[row[SHIFT] :], w[row[OUT] :], 0)
         if _is_finite(result, w, out):
             break
     w[n + HELD] = held
@@ -118,9 +119,9 @@ def tangent(job: Ints, dw: Lanes, out: Lanes) -> int:
         if row[KIND] == FIXED:
             _product(row, floats_at(row[WEIGHTS]), dw, changed)
         elif row[KIND] == WEIGHTED:
-            weighted(row, w[row[WEIGHTS] :], dw, changed, 0)
+            weighted(row, w[row[WEIGHTS] :], dw[row[SHIFT] :], changed, 0)
             if job[BY_ALL]:
-                weighted(row, dw[row[WEIGHTS] :], w, changed, 1)
+                weighted(row, dw[row[WEIGHTS] :], w[row[SHIFT] :], changed, 1)
         else:
             last = -1
             for k in range(row[LINK_COUNT]):

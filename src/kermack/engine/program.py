@@ -57,6 +57,19 @@ class Rows:
         self.row[ev.UNROLLED] = self._code.address("run")
 
 
+def _shifted(stage: Sum, by_weights: dict[Any, Rows]) -> tuple[Rows, int]:
+    """Sums that differ only in the field that they read share their columns, and so the cache."""
+    new, first = stage.matrix, by_weights.get(stage.weights)
+    if first is not None and new.nnz and np.array_equal(new.indptr, first.matrix.indptr):
+        shifts = new.indices - first.matrix.indices
+        if shifts.min() == shifts.max() >= 0:
+            return first, int(shifts[0])
+    rows = Rows(new)
+    if stage.weights is not None:
+        by_weights[stage.weights] = rows
+    return rows, 0
+
+
 class _Plan:
     """The stages with their kernels, and with those of their derivatives if they are `by` some."""
 
@@ -68,12 +81,14 @@ class _Plan:
         self._kept: list[Any] = [plain]
         if plain is not None:
             self.table[:] = plain.table
+        by_weights: dict[Any, Rows] = {}
         for row, stage in zip(self.table, channels.stages, strict=True):
             if isinstance(stage, Map):
                 self._map(row, stage, Kernel(stage, channels.held, by), by)
             elif plain is None:
-                self._kept.append(rows := Rows(stage.matrix))
-                row[:] = rows.row
+                rows, shift = _shifted(stage, by_weights)
+                self._kept.append(rows)
+                row[:], row[ev.SHIFT] = rows.row, shift
                 if stage.weights is not None:
                     row[[ev.KIND, ev.WEIGHTS]] = ev.WEIGHTED, stage.weights.start
             row[[ev.OUT, ev.STEADY]] = stage.out.start, stage.out.is_steady

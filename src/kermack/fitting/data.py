@@ -155,7 +155,8 @@ class Reader:
     def observed(self, scenario: Scenario, spread_name: str) -> Observed:
         """Noise that is left unsaid gets a parameter called `spread_name`."""
         block, keys = self.block, self.block.keys
-        model = scenario._outputs.read(keys.get("model", INFECTIONS), block.place("model"))
+        written = keys.get("model", INFECTIONS)
+        model = scenario._outputs.read(written, block.place("model"))
         scenario._outputs.refuse(
             model, "rate", "rate() is for triggers", "Leave it out.", block.place("model")
         )
@@ -198,7 +199,7 @@ class Reader:
         each = f" for each interval of {interval:g}" * is_count
         notes.insert(
             0,
-            f"Read {what} of {self.table.name} as {keys.get('model', INFECTIONS)}{each}, with {kind} noise.",
+            f"Read {what} of {self.table.name} as {written}{each}, with {kind} noise.",
         )
         return Observed(
             name=str(
@@ -309,7 +310,8 @@ class Reader:
         assert rows.since is not None
         if is_count and (is_early := rows.since < -slack).any():
             notes.append(
-                f"The count at {shown(np.unique(rows.when[is_early]))} reaches back before the start, and was left out."
+                f"The count at {shown(np.unique(rows.when[is_early]))} reaches back before the "
+                "start, and was left out."
             )
             rows = rows[~is_early]
         if not len(rows):
@@ -323,7 +325,7 @@ class Reader:
             and np.ptp(rows.value)
         ):
             notes.append(
-                f"The values of {name} never fall. If they are running totals, say cumulative = true."
+                f"The values of {name} never fall. For running totals, say cumulative = true."
             )
         return (
             replace(rows, when=np.maximum(rows.when, 0), since=np.maximum(rows.since, 0)),

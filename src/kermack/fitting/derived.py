@@ -17,7 +17,7 @@ from kermack.system.integrate import held, system_at
 
 @dataclass(frozen=True)
 class Derived:
-    """At t = 0, with what is then in force. R0 is given as its logarithm. NaN where there is none."""
+    """At t = 0, with what is then in force; R0 as its logarithm. NaN where there is none."""
 
     problem: Problem
     quantity: str

@@ -17,8 +17,8 @@ from kermack.fitting.maximum import SAME_HEIGHT, Summit, Surface, climb, polishe
 from kermack.fitting.result import Estimate
 from kermack.fitting.sampler import GOOD_ESS, GOOD_RHAT, is_converged, sample
 from kermack.fitting.unknowns import Space
-from kermack.model.parameters import TARGETS
 
+_DERIVED = ("r0", "growth_rate")
 _FALL = profiles.LIMIT**2 / 2
 
 
@@ -81,7 +81,7 @@ class Estimation:
             self.estimates[each.name] = Estimate(
                 value, point=value, at_bound=at_bound, range=(each.low, each.high)
             )
-        for name in TARGETS:
+        for name in _DERIVED:
             quantity = derived.Derived(self.problem, name)
             if math.isfinite(value := quantity(self.best)):
                 self.derived[name] = Estimate(quantity.shown(value), point=quantity.shown(value))
@@ -143,7 +143,7 @@ class Estimation:
             )
         if idle:
             self.notes.append(
-                f"{listing(names[k] for k in idle)} does not change the fit here. {rest} limit it."
+                f"{listing(names[k] for k in idle)} has no effect here. {rest} limit it."
             )
         if is_posterior:
             return
@@ -168,13 +168,13 @@ class Estimation:
             if name in self.unidentifiable or name in getattr(self, "_lost", (name,)):
                 continue
             if each.at_bound and name in [u.name for u in self.problem.unknowns if u.is_noise]:
-                yield f"{name} is at the end of its range: the data scatters no more than it must."
+                yield f"{name} is at the end of its range: the data has no scatter to spare."
             elif each.at_bound:
                 yield f"{name} sits on a bound, at {each.value:.4g}. The best value may lie beyond."
             elif open_ends := [
                 w for w, end in (("lower", each.low), ("upper", each.high)) if end is None
             ]:
-                yield f"Within the ranges, the data sets no {' or '.join(open_ends)} limit on {name}."
+                yield f"Within the ranges, {name} has no {' or '.join(open_ends)} limit."
 
     def sample(self, wanted: int | None) -> None:
         """The posterior."""
@@ -215,7 +215,7 @@ class Estimation:
         thinned = chains.draws[:, ::step] if names else chains.draws[:, :0]
         parts = np.array_split(thinned.reshape(-1, thinned.shape[2]), 20)
         table = np.concatenate(self.mapper(derived.both, self.problem, parts, "R0"))
-        for name, values in zip(TARGETS, table.T.reshape(2, len(thinned), -1), strict=True):
+        for name, values in zip(_DERIVED, table.T.reshape(2, len(thinned), -1), strict=True):
             if name in names and np.isfinite(values).all():
                 self.derived[name] = _summary(values)
 

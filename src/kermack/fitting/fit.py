@@ -42,7 +42,7 @@ def fit(
 
     Args:
         subject: A scenario. Its [[data]] and [fit] tables are used, unless they are given here.
-        data: A file, a pandas object, a mapping with the keys of [[data]], or a list of such mappings.
+        data: A file, a pandas object, a mapping with the keys of [[data]], or a list of those.
         estimate: The names of the unknowns, or for each a range `(low, high)` or a prior such as
             "gamma(0.2, 0.05)".
         posterior: Sample the posterior, in place of profiling the likelihood.

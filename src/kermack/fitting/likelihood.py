@@ -144,7 +144,7 @@ class Deterministic(Likelihood):
         for series, (mean, spread) in zip(self.problem.series, self.means(theta), strict=True):
             if series.noise.name == "none":
                 raise NotApplicable(
-                    f"{series.name} is observed without noise, which no deterministic solution meets",
+                    f"{series.name} is observed without noise, which no solution meets",
                     "Add --stochastic, or choose a noise.",
                     series.places[0],
                 )
@@ -166,7 +166,8 @@ class Deterministic(Likelihood):
                 (
                     is_none,
                     "the model gives none, and some were observed",
-                    "Start with some cases and early enough for them to reach this row, or leave it out with from.",
+                    "Start with some cases, early enough for them to reach this row, or leave it "
+                    "out with from.",
                 ),
                 (is_all, "the model's share is 1 or more", "Write model as a share, such as R/N."),
             ]
@@ -179,7 +180,7 @@ class Deterministic(Likelihood):
 
 
 class Density:
-    """A likelihood in the coordinates of a space, with the prior if that is open. For one thread."""
+    """A likelihood in the coordinates of a space, with the prior if it is open. For one thread."""
 
     def __init__(self, likelihood: Likelihood, space: Space, rtol: float = TRAJECTORY) -> None:
         self.likelihood, self.space, self.count = likelihood, space, len(space.unknowns)

@@ -145,7 +145,7 @@ class Surface:
         )
 
     def flat(self) -> tuple[list[int], list[int]]:
-        """The unknowns that change nothing, and those that can move together so that nothing does."""
+        """The unknowns that change nothing, and those that can move together to no effect."""
         sizes = np.linalg.norm(self.jacobian, axis=0)
         acting = np.flatnonzero(sizes > _IDLE)
         scaled = np.pad(self.jacobian[:, acting] / sizes[acting], ((0, len(acting)), (0, 0)))

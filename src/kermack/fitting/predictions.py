@@ -33,7 +33,7 @@ def bands(
     rng: np.random.Generator,
     mapper: Mapper,
 ) -> list[np.ndarray]:
-    """For each series, QUANTILES by rows of what would be observed, over the draws and the noise."""
+    """For each series, QUANTILES by rows of what would be observed, over draws and noise."""
     if not series:
         return []
     model = Deterministic(problem.with_series(series))

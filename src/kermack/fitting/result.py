@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kermack.analysis.entries import assigned, entries
 from kermack.analysis.tabular import Table, Tabular
+from kermack.model.parameters import Target
 from kermack.result import plain
 from kermack.scenario import Scenario
 
@@ -81,9 +83,17 @@ class Fit(Tabular):
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """Joint samples of the scenario's numbers, as `impact`, `uncertainty` and `simulate` take."""
+        """Joint samples of the scenario's numbers, for `impact`, `uncertainty` and `simulate`."""
         kept = [name for name in self.estimates if name in self.chains and name not in self._noise]
-        return {name: self.chains[name].ravel() for name in kept}
+        step = -(-max((each.size for each in self.chains.values()), default=1) // 4_000)
+        found = {name: self.chains[name].ravel()[::step] for name in kept}
+        if (scenario := self._scenario) and found:
+            for name in scenario._parameters.of_type(Target):  # it was set anew for each
+                own = [entries(scenario, each)[0] for each in kept]
+                rows = zip(*[found[each].tolist() for each in kept], strict=True)
+                each = (assigned(scenario, dict(zip(own, row, strict=True))) for row in rows)
+                found[name] = np.array([one._values[name] for one in each])
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         return plain({k: v for k, v in vars(self).items() if k != "chains" and k[0] != "_"})

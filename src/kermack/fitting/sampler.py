@@ -107,7 +107,7 @@ def sample(
     wanted: int | None = None,
     patience: float = 1.0,
 ) -> Chains:
-    """Until each unknown has `wanted` effective draws, or `patience` times the usual work is done."""
+    """Until each unknown has `wanted` effective draws, or `patience` times the usual work."""
     count, budget = len(space.unknowns), patience * likelihood.affordable
     wanted = wanted or (
         4_000 if budget >= 1e6 and count < 10 else 1_000 if budget > 1e5 else GOOD_ESS

@@ -175,7 +175,7 @@ class Space:
     """Coordinates in which a step of 1 is a large one: logarithms, or near 0 their like.
 
     For a search they lie in a box, whose faces are the ranges' ends. For sampling (`is_open`) they
-    have no ends, and the prior counts; with `is_flat`, one that is even in the search's coordinates.
+    have no ends, and the prior counts; with `is_flat`, one that is even on the search's scale.
     """
 
     def __init__(

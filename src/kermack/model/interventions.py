@@ -86,7 +86,7 @@ class Measure:
             )
         keys = given if isinstance(given, Mapping) else vars(given)
         self.keys = {str(k).casefold().rstrip("_"): v for k, v in keys.items() if v is not None}
-        self.name = canonical(str(self.keys.get("name") or f"intervention {index + 1}")).strip()
+        self.name = str(self.keys.get("name") or f"intervention {index + 1}").strip()
         for key in self.keys.keys() - set(KEYS):
             other = {"start": "from", "end": "until", "to": "until", "for": "duration"}.get(key)
             error = unknown("key", key, KEYS, self.place(key))

@@ -28,7 +28,7 @@ from kermack.model.grammar import canonical, is_name
 from kermack.model.series import Curve, Series, is_series
 
 MAX_PARAMETERS = 50_000
-TARGETS = ("r0", "growth_rate")
+TARGETS = ("growth_rate", "r0")
 
 Value = Any  # a float, or an array with an entry for each patch or group
 Spread = Callable[[str, Any, SourceLocation], np.ndarray]
@@ -103,9 +103,13 @@ class Parameters(Mapping[str, Any]):
 
     def known(self, name: str) -> str:
         """The parameter's own spelling of `name`."""
-        if canonical(name) not in self._given:
+        if self.spelled(name) not in self._given:
             raise unknown("parameter", name, self._given)
-        return canonical(name)
+        return self.spelled(name)
+
+    def spelled(self, name: str) -> str:
+        """An intervention's number, such as lockdown.from, keeps its dot."""
+        return name if name in self._given else canonical(name)
 
     def updated(self, changes: Mapping[str, Any]) -> Parameters:
         changed = {self.known(name) for name in changes}
@@ -205,7 +209,7 @@ class Parameters(Mapping[str, Any]):
     def _define(self, given: Mapping[str, Any]) -> None:
         reorder = not self._needs
         for written, value in given.items():
-            name = canonical(str(written))
+            name = self.spelled(str(written))
             is_plain = type(value) is float and abs(value) < 1e308
             self._given[name], parts = (value, []) if is_plain else self._read(name, value)
             self._needs[name] = {

@@ -147,7 +147,7 @@ def _prepare(process: Process, request: Request, kind: str) -> None:
         (request.by_place, process.strata is not None, "by_place needs patches or groups"),
         (request.transmissions, process.can_trace, "transmissions are traced only on networks"),
         (request.annealed, process.can_anneal, "annealed applies only to networks"),
-        (request.leap, process.can_leap, "leap needs well-mixed people, patches or groups"),
+        (request.leap, process.can_leap, "leap needs well-mixed people, patches, groups or both"),
     ):
         if asked and not able:
             raise NotApplicable(f"{what}, and this population is {kind}", "Leave the option out.")

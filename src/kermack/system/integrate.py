@@ -172,9 +172,10 @@ def integrate(
 ) -> Iterator[Step[AnySystem]]:
     """The steps of a `Run` from `start` to `end`. A jump is a step of no length.
 
-    With `count_infections`, `state` carries the cumulative incidence after the system's own.
+    With `count_infections`, `state` carries the cohort's infections so far after the system's own.
     """
-    run = Run(system, state, start, [None] * count_infections, rtol=rtol, frozen_at=frozen_at)
+    counted = None if system.model.cohort.infections else (None, None)  # that is nobody's move
+    run = Run(system, state, start, [counted] * count_infections, rtol=rtol, frozen_at=frozen_at)
     return run.steps(end, () if checkpoints is None else checkpoints)
 
 

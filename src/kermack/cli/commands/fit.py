@@ -53,7 +53,7 @@ def command(
     """Fit to data: estimates and R0 with intervals, and forecasts. Ctrl-C keeps what is done."""
     from kermack.simulation.parallel import connect
 
-    common.check_destination(out, ".csv", ".json")
+    ranges.check_table(out)
     common.check_panels(panels, plot)
     scenario = common.load(
         file, [*[f"N={population}"] * bool(population), *(settings or [])], without
@@ -81,7 +81,7 @@ def command(
         )
     if result.interrupted:
         print(result.notes[0], file=sys.stderr)
-    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot, panel=panels)
+    ranges.finish(result, as_json, out, plot=plot, panel=panels)
     if result.interrupted:
         raise typer.Exit(130)
 

@@ -36,7 +36,7 @@ def command(
     """Equilibria and bifurcations as a parameter changes; with two, a map of the regimes."""
     from kermack.simulation.parallel import connect
 
-    common.check_destination(out, ".csv", ".json")
+    ranges.check_table(out)
     varied, scenario = ranges.ranges(vary), common.load(file, settings, without)
     is_map = len(varied) > 1
     if points is not None and not is_map:
@@ -53,4 +53,4 @@ def command(
             if is_map
             else kermack.sweep(scenario, varied, cycles=cycles, executor=executor, **options)
         )
-    common.finish(result, as_json, out, to_csv=result.to_csv, plot=plot, **drawn)
+    ranges.finish(result, as_json, out, plot=plot, **drawn)

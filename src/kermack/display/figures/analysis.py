@@ -26,7 +26,7 @@ from kermack.display.figures.panels import Choice, Panel, arrange
 from kermack.errors import KermackError
 
 _FIRST = (
-    "course infected phase elasticities spread prevalence attack_rates households "
+    "course infected seroprevalence phase elasticities spread prevalence attack_rates households "
     "household_final_size household_course selection transmission variance r final_size"
 )
 
@@ -78,4 +78,5 @@ def panels(result: Analysis, plane: Sequence[str] | None = None) -> list[Panel]:
     found += households.panels(result.details) + heterogeneous.panels(result.details, limit)
     found += strata.panels(result.details, result._scenario._system)
     order = _FIRST.split()
-    return sorted(found, key=lambda p: order.index(p.name) if p.name in order else len(order))
+    ranks = {name: rank for rank, name in enumerate(order)}
+    return sorted(found, key=lambda p: ranks.get(p.name.partition("_by_")[0], len(order)))

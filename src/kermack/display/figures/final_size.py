@@ -22,7 +22,7 @@ from kermack.system.integrate import integrate
 def draw(result: FinalSize, ax: Axes | None = None, *, panel: Choice = None) -> Axes:
     scenario = result._scenario
     offered = panels(result, cache(partial(whole_trajectory, scenario)))
-    if scenario.population.kind in ("households", "heterogeneous"):
+    if scenario.population.kind == "heterogeneous" or scenario._system.r0_kind == "household":
         details = {finding.key: finding.data for finding in scenario._system.findings(0.0)}
         offered += households.panels(details)
         offered += heterogeneous.panels(details, result.attack_rate_limit)

@@ -74,8 +74,11 @@ def panels(
         caption = f"The share of people infected, by {system.stratum_kind} and over time."
         draw = partial(strata.heat_map, system=system, time=result.time, states=result._states)
         found.append(Panel("spread", f"Prevalence by {system.stratum_kind}", caption, draw))
+        found += strata.axis_panels(system, result.time, result._states)
     kind = result._scenario.population.kind
-    if kind == "households" and (shares := households.shares_over_time(result.observables)):
+    if system.r0_kind == "household" and (
+        shares := households.shares_over_time(result.observables)
+    ):
         caption = "The share of households with each number of infected members."
         draw = partial(households.over_time, time=result.time, shares=shares)
         found.append(Panel("household_course", "Households by number infected", caption, draw))

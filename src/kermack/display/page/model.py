@@ -22,6 +22,7 @@ _MOST_EQUATIONS = 60
 _CARRIED = {
     "patches": "Each patch has these flows, and people migrate or commute between the patches.",
     "groups": "Each group has these flows, and its infection is weighted by its contacts.",
+    "combined": "Each stratum has these flows, and infection is weighted along each axis.",
     "households": (
         "The rate of infection above acts between households, and members of a household also "
         "infect one another. The states are the households with each count in each compartment."

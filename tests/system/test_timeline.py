@@ -132,6 +132,18 @@ def test_repeated_moves_windows_and_a_series_of_doses():
     assert found.interventions["days"] == [[2, 2], [7, 7], [12, 12]]
 
 
+@pytest.mark.parametrize("beta", [0.5, 2.0])
+def test_a_campaign_ends_when_an_epidemic_has_left_it_nobody(beta):
+    def change(t, y):
+        return [-beta * y[0] * y[1] / 1000 - 0.5, beta * y[0] * y[1] / 1000 - 0.2 * y[1]]
+
+    end = solve_ivp(change, (0, 400), [990, 10], events=lambda t, y: y[0], **TIGHT).t_events[0][0]
+    doses = km.Intervention("doses", move="S -> R", people=0.5)
+    for others in ([], [km.Intervention("never", when="I > 2000", scale={"beta": 0.5})]):
+        found = km.solve(sir(doses, *others, beta=beta), 400)
+        assert found._solution.periods[0] == [[0, pytest.approx(end, rel=1e-5)]]
+
+
 def test_doses_take_newcomers_as_they_come_once_nobody_is_left():
     text = SIR + "\n-> S : 2\nS -> : 0.002*S\nI -> : 0.002*I\nR -> : 0.002*R"
     doses = {"move": "S -> R", "people": 50}

@@ -19,11 +19,11 @@ from kermack.model.schedule import Schedule, distinct
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 
 _DENSE_WORK = 1_000_000  # operations for a derivative column by column
-_MOST_UNROLLED = 200  # terms
+_MOST_UNROLLED = 400  # terms
 
 
 def address(array: np.ndarray) -> int:
-    return int(array.ctypes.data)
+    return array.ctypes.data
 
 
 class Rows:
@@ -41,7 +41,7 @@ class Rows:
             self.size,
             *map(address, self._arrays),
         )
-        self.address = address(self.row)
+        self.address, self.is_used = address(self.row), False
 
     def unroll(self, lanes: int) -> None:
         """Worth its compiling for small sums that are taken again and again. The digits stay."""
@@ -159,6 +159,12 @@ class Program:
         return self.rows(
             ("after", counts[0]), lambda: sparse.vstack([self.channels.changes, counts[1]()])
         )
+
+    def used(self, counts: tuple[Any, Any] | None) -> None:
+        """From its second trajectory on, `change_with` these gets code of its own."""
+        if (rows := self.change_with(counts)).is_used:
+            rows.unroll(self.lanes)
+        rows.is_used = True
 
     @cached_property
     def fluxes(self) -> Rows:

@@ -41,6 +41,8 @@ class Solver(Stepper):
     `counts` has a key to keep it under, and a function that gives its rows over the channels.
     With `directions`, rows like `p`, the state's derivative in each follows it in `y` (the forward
     sensitivity equations). With `frozen_at`, rates stay as they are at that time.
+
+    `halts` is asked of the state whenever machine code returns, as it does on meeting stiffness.
     """
 
     def __init__(
@@ -59,6 +61,8 @@ class Solver(Stepper):
         self._is_timed = frozen_at is None and bool(program.schedules)
         self._switches = Switches(self._at, rows) if has_switches(program) else None
         self.label = label
+        self.halts: Callable[[np.ndarray], bool] | None = None
+        self.has_halted = False
 
     @property
     def state(self) -> np.ndarray:
@@ -67,7 +71,7 @@ class Solver(Stepper):
     def start(self, y: np.ndarray, t: float, p: np.ndarray) -> None:
         """Entries that `y` leaves out are 0."""
         self._begin(y, p)
-        self.t = t
+        self.t, self.has_halted = t, False
         self._horizon, self._flips, self._flips_from, self._is_new = -np.inf, 0, t, True
 
     def advance(
@@ -84,7 +88,7 @@ class Solver(Stepper):
         states = np.empty((len(wanted), self._width))
         self._ints[rk.TIMES : rk.OUTPUT + 1] = address(wanted), len(wanted), 0, address(states)
         try:
-            while self.t < end:
+            while self.t < end and not self.has_halted:
                 for step in self.stretch(end, every_step=False):
                     first, last = self._ints[rk.NEXT_TIME], wanted.searchsorted(step.end, "right")
                     if last > first:
@@ -181,6 +185,8 @@ class Solver(Stepper):
             ints[rk.TIME_COUNT], self.t = wanted, float(reals[rk.NOW])
             for record in records[: ints[rk.RECORDED]] if every_step else ():
                 yield _recorded(record, self.size)
+            if status in (rk.PAUSED, rk.STIFF) and self._is_halted():
+                return
             # Starting a large system's implicit steps costs more than waiting for the end might.
             if status == rk.STIFF and not self._is_small and ints[rk.STEPS] < ints[rk.PATIENCE]:
                 status = rk.PAUSED
@@ -190,8 +196,12 @@ class Solver(Stepper):
                 )
         if status in (rk.STUCK, rk.NOT_FINITE):
             raise self._failure(is_finite=status == rk.STUCK)
-        while self.t < stop:
+        while self.t < stop and not self.has_halted:
             yield from self._implicit(stop)
+
+    def _is_halted(self) -> bool:
+        self.has_halted = self.halts is not None and self.halts(self._y)
+        return self.has_halted
 
     def _field(self, t: float, y: np.ndarray) -> np.ndarray:
         if self._switches and self._switches.sliding:
@@ -233,7 +243,7 @@ class Solver(Stepper):
             yield Step(start, end, y, at)
             renew(address(self._allowed))
             has_faded = np.abs(y[infected]).sum() < 1e-4 * cases
-            if end >= stop or has_faded or np.any(np.abs(y[followed]) < least):
+            if end >= stop or has_faded or np.any(np.abs(y[followed]) < least) or self._is_halted():
                 return
         if 0 < cases < 1e-100 * largest:
             self._y[infected] = 0.0  # so few that their products underflow

@@ -216,9 +216,8 @@ class Dynamics:
     def trajectory(self, times: np.ndarray) -> tuple[np.ndarray, tuple[float, float, int]]:
         """The states at these times, without events or a timeline; and `Solver.lowest`."""
         local = self.program.local
-        if solver := getattr(local, "solver", None):
-            self.program.change.unroll(1)
-        solver = solver or self.solver()
+        self.program.used(None)
+        solver = getattr(local, "solver", None) or self.solver()
         local.solver = solver if type(solver) is Solver else None  # another holds its own system
         solver.label = self.label
         return solver.advance(self.initial, 0.0, float(times[-1]), self.p, times), solver.lowest

@@ -62,6 +62,8 @@ class Run(Generic[AnySystem]):
         self._y[: len(y)] = y
         counts = counter(system, moves) if moves else None
         self._solver = system.solver(rtol=rtol, frozen_at=frozen_at, counts=counts)
+        system.program.used(counts)
+        self._solver.halts = self.steering.has_run_out if self.steering else None
         self._assigned: dict[str, float] = {}  # by events
         self.lowest = (0.0, 0.0, 0)
 
@@ -118,7 +120,7 @@ class Run(Generic[AnySystem]):
                     yield made(*step)
                 self.t, self._y = (when, y.copy()) if when else (solver.t, solver.state)
                 self.lowest = min(self.lowest, solver.lowest)
-                if self._settle(bool(when)):
+                if self._settle(bool(when) or solver.has_halted):
                     solver.start(self._y, self.t, self.system.p)
                     yield jump()
 
@@ -147,7 +149,7 @@ class Run(Generic[AnySystem]):
     def _stretches(self, times: np.ndarray) -> Iterator[Step[AnySystem]]:
         """From one knot to the next without returning to Python. `at` serves only `times`."""
         while True:
-            self._settle()
+            self._settle(self._solver.has_halted)
             start, y, on = self.t, self._y, self.steering.on if self.steering else On()
             yield Step(start, start, y, lambda _, y=y: y[None], self.system, on)  # type: ignore[misc]
             if start >= times[-1]:
@@ -155,8 +157,9 @@ class Run(Generic[AnySystem]):
             self.t = min(float(times[-1]), self._until)
             inside = times[times.searchsorted(start, "right") : times.searchsorted(self.t, "right")]
             found = self._solver.advance(y, start, self.t, self.system.p, inside)
+            self.t = self._solver.t if self._solver.has_halted else self.t
             self._y, self.lowest = self._solver.state, min(self.lowest, self._solver.lowest)
-            yield Step(start, self.t, self._y, lambda _, found=found: found, self.system, on)  # type: ignore[misc]
+            yield Step(start, self.t, self._y, lambda t, found=found: found[: len(t)], self.system, on)  # type: ignore[misc]
 
 
 def integrate(

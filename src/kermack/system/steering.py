@@ -44,6 +44,7 @@ class Steering:
         self.until = -math.inf  # when to come back
         self._idle: On = frozenset()
         self._moved_at = -math.inf
+        self._left: dict[int, float] = {}  # by the campaigns that are still to run out
 
     @property
     def is_waiting(self) -> bool:
@@ -79,9 +80,10 @@ class Steering:
         self.until = min(
             self._piece.end, timeline.next_knot(t), self._board.off_at.min(initial=math.inf)
         )
+        before, self._left = self._left, {}
         for k in self.on - self._idle:
             if timeline.measures[k].is_rationed:
-                self._ration(k, t, y)
+                self._ration(k, t, y, before.get(k, 0.0))
         self._note(t)
 
     def _enter(self, t: float) -> None:
@@ -109,13 +111,18 @@ class Steering:
         people = system.by_stratum(x[: system.size])[system.compartments.index(move[0])]
         return float((people * self._timeline.masks[k]).sum())
 
-    def _ration(self, k: int, t: float, y: np.ndarray) -> None:
+    def has_run_out(self, y: np.ndarray) -> bool:
+        """Whether a campaign has, sooner than was foreseen."""
+        return any(self._waiting(k, y) <= 10 * self._piece.values[FEWEST] for k in self._left)
+
+    def _ration(self, k: int, t: float, y: np.ndarray, before: float) -> None:
         """Close in on the time at which nobody is left. Newcomers are then moved as they come."""
         system, move = self.system, self._timeline.measures[k].move
-        left, speed = self._waiting(k, y), -self._waiting(k, system.rhs(t, y[: system.size]))
-        if left > 10 * self._piece.values[FEWEST]:
-            if speed > 0:
-                self.until = min(self.until, max(t + 0.999 * left / speed, t + 1e-14 * t))
+        if (left := self._waiting(k, y)) > 10 * self._piece.values[FEWEST]:
+            self._left[k] = left
+            if (speed := -self._waiting(k, system.rhs(t, y[: system.size]))) > 0:
+                spared = min(0.02, (left / max(before, left)) ** 1.7)
+                self.until = min(self.until, t + max((1 - spared) * left / speed, 1e-14 * t))
             return
         assert move
         comes_back = any(move[0] in flow.gains for flow in system.model.flows)

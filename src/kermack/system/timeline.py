@@ -221,21 +221,22 @@ class Timeline:
         return self._built(self.held_model, self.values_at(t, on))
 
     def _built(self, model: Model, values: Values) -> Any:
-        key = (model, *(np.asarray(values[name]).tobytes() for name in self._keys(model)))
+        """The gates of moves, which are only numbers in `p`, may be those of another time."""
+        key = (model, *(np.asarray(values[name]).tobytes() for name in sorted(self.varying)))
         if (system := self._systems.get(key)) is None:
             system = self.builder.system(model, values)
             first = self._systems.setdefault(model, system)
             same = system.p.shape == first.p.shape and system.size == first.size
-            base = self.baseline.totals(self.baseline.initial)
-            if not (same and np.allclose(system.totals(system.initial), base, 1e-9, 0)):
+            base = self._totals
+            if not (same and (abs(system.totals(system.initial) - base) <= 1e-9 * abs(base)).all()):
                 raise self._is_structure(listing(sorted(self.varying & set(model.parameters))))
             if len(self._systems) * (len(system.p) + system.size + 500) < _MOST_KEPT:
                 self._systems[key] = system
         return system
 
-    def _keys(self, model: Model) -> list[str]:
-        gates = [m.gate for m in self.measures if m.gate in model.parameters]
-        return [*sorted(self.varying), *gates]
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return self.baseline.totals(self.baseline.initial)
 
     def _is_structure(self, names: str) -> NotApplicable:
         return NotApplicable(
@@ -320,14 +321,16 @@ class Timeline:
 
     def with_gates(self, values: Values, gates: Mapping[int, Any]) -> Values:
         """With the hidden parameters of the `model`. Other gates are shut, and nothing drifts."""
-        hidden = {
-            m.gate: gates.get(k, 0 * self.gate(k)) for k, m in enumerate(self.measures) if m.move
-        }
+        return Values(values | self._shut | {self.measures[k].gate: gates[k] for k in gates})
+
+    @cached_property
+    def _shut(self) -> dict[str, Any]:
+        hidden = {m.gate: 0 * self.gate(k) for k, m in enumerate(self.measures) if m.move}
         hidden |= {FEWEST: _FEWEST * float(self.people.sum() or 1.0)} if hidden else {}
         hidden[ORIGIN.name] = 0.0
         for name in self._curved if self.model else ():
-            hidden |= {slope_name(name, k + 1): 0 * values[name] for k in range(self._degree)}
-        return Values(values | hidden)
+            hidden |= {slope_name(name, k + 1): 0 * self._start[name] for k in range(self._degree)}
+        return hidden
 
     def piece(self, t: float, on: On, idle: On = frozenset(), *, in_steps: float = 0.0) -> Piece:
         """What holds from `t` on. The `idle` measures have nobody left to move.
@@ -383,15 +386,14 @@ class Timeline:
 
     def system(self, piece: Piece) -> Any:
         system = self._built(self.model, piece.values)
-        system.timeline = self
-        if not piece.slopes:
-            return system
-        p = system.p.copy()
-        for name, value in piece.slopes.items():
+        p, gates = system.p.copy(), {m.gate: piece.values[m.gate] for m in self.measures if m.move}
+        for name, value in (gates | dict(piece.slopes)).items():
             p[system.channels.entries_of[name]] = value
         if piece.population is not None:
             p[len(p) - len(piece.population) :] = piece.population
-        return system.with_numbers(p)
+        system = system.with_numbers(p)
+        system.values, system.timeline = piece.values, self
+        return system
 
     @cached_property
     def first(self) -> Any:

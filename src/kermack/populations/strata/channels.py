@@ -106,10 +106,13 @@ class StrataChannels(Channels):
         self.infectiousness = self.apply(
             infectiousness, fields, deserted=[guard for guard, _ in guards], shared=not is_halfway
         )
-        forces = list(self.infectiousness)
+        forces, mixed = list(self.infectiousness), dict[Any, Field]()
         for k, contact in enumerate(contacts):
-            for step, met in enumerate(groups if contact.mixes else ()):
-                forces[k] = met(forces[k], shared=is_halfway and step == 0)
+            # The vaccinated and the unvaccinated often meet the same cases.
+            if (key := (infectiousness[k], guards[k][0], contact.mixes)) not in mixed:
+                for step, met in enumerate(groups if contact.mixes else ()):
+                    forces[k] = met(forces[k], shared=is_halfway and step == 0)
+            forces[k] = mixed.setdefault(key, forces[k])
             if contact.exposure != 1:
                 known = fields | {(force := sympy.Dummy()): forces[k]}
                 self.exposure[k], forces[k] = self.apply(

@@ -14,6 +14,7 @@ import numpy as np
 from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable, SourceLocation, unknown
+from kermack.formats.dates import as_date
 from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
 from kermack.model.driven import with_destinations
@@ -133,7 +134,15 @@ class Scenario(Drawable):
                 )
             measure.bind(model, self._outputs)
             self._measures += (measure,)
-            self._parameters = self._parameters.extended(measure.numbers, measure.places)
+            try:
+                self._parameters = self._parameters.extended(measure.numbers, measure.places)
+            except InputError as error:
+                if "in the model" in error.remedy:
+                    error.remedy = (
+                        "An intervention's numbers are written with [parameters] alone. One of "
+                        "those can follow a series; or put the formula into the model's rate."
+                    )
+                raise
         for measure in self._measures:
             self._outputs.counts |= measure.counts
         self._evaluate(Values())
@@ -221,9 +230,10 @@ class Scenario(Drawable):
             return given if is_plain else [*map(self._time, given)]
         with suppress(ValueError):
             return float(str(given))
+        given = as_date(given, is_time=True) or given
         if (t := self._number(given, "the time")) < 0 and self._clock.start:
             raise InputError(
-                f"{given} is before the start, {self._clock.start:%Y-%m-%d}", "Give a later date."
+                f"the time is before the start, {self._clock.start:%Y-%m-%d}", "Give a later date."
             )
         return t
 
@@ -354,7 +364,8 @@ class _Builder:
         scenario, found = self._scenario, dict(self._scenario.initial)
         for name, given in found.items():
             with suppress(InputError):
-                read = read_value(given, scenario._values, "", None)
+                is_rest = isinstance(given, str) and given == "rest"
+                read = is_rest or read_value(given, scenario._values, "", None)
                 if isinstance(read, Expr) and names_in(read) & self.varying:
                     found[name] = evaluate(read, scenario._values)
         return found

@@ -327,3 +327,60 @@ def test_bad_interventions_are_refused(given, words):
 def test_who_the_people_are_cannot_change(population):
     with pytest.raises(km.NotApplicable, match="cannot change in time"):
         km.solve(sir({"from": 3, "set": {"k": 2}}, population=population, k=1), 10)
+
+
+@pytest.mark.parametrize("kind", ["well-mixed", "groups", "households"])
+def test_r0_counts_a_move_at_a_rate_while_it_is_in_force(kind):
+    own = {"population": POPULATIONS[kind]()}
+    isolating = sir(km.Intervention("x", from_=10, move="I -> R", rate=0.5), **own)
+    for at, gamma in ((5, 0.2), (20, 0.7)):
+        assert km.r0(isolating, at=at).value == pytest.approx(km.r0(sir(gamma=gamma, **own)).value)
+
+
+def test_equilibria_count_vaccination_at_a_rate_and_name_the_moves_that_they_leave_out():
+    text = SIR + "\n-> S : N/100\nS -> : S/100\nI -> : I/100\nR -> : R/100"
+    steady, pulse = {"move": "S -> R", "rate": 0.03}, {"move": "S -> R", "at": 0, "share": 0.1}
+    found = km.analyze(sir(steady, pulse | {"name": "pulse"}, text=text))
+    assert found.r0.value == pytest.approx(0.5 / 0.21 / 4)
+    assert [each.totals["S"] for each in found.equilibria] == [pytest.approx(250)]
+    assert any("whom 'pulse' moves" in note for note in found.notes)
+
+
+def test_a_target_that_would_change_in_time_is_refused():
+    with pytest.raises(km.InputError, match="met once"):
+        sir({"from": 10, "set": {"R0": 1}}, R0=2, beta={"r0": "R0"})
+    with pytest.raises(km.InputError, match="met once"):
+        sir(R0={"times": [0, 10], "values": [2, 1]}, beta={"r0": "R0"})
+
+
+MARCH = {"unit": "day", "start": "2020-03-01"}
+
+
+@pytest.mark.parametrize("date", ["23/03/2020", "3/23/2020", "2020-3-23", "23.3.2020", "2020/3/23"])
+def test_a_date_is_never_taken_for_arithmetic(date):
+    scenario = sir({"name": "x", "from": date, "scale": {"beta": 0.5}}, time=MARCH)
+    assert km.solve(scenario, 50).interventions["x"] == [[22, None]]
+    assert km.solve(scenario, date).time[-1] == 22
+    assert sir(beta="3/23/2020").parameters["beta"] == 3 / 23 / 2020
+
+
+@pytest.mark.parametrize(
+    "given", [{"when": "t > 2020-03-23"}, {"from": "2020-03-23 + 7"}, {"from": "4/5/2020"}]
+)
+def test_a_date_that_cannot_be_read_is_refused(given):
+    with pytest.raises(km.InputError, match=r"inside an expression|cannot be told apart"):
+        sir(given | {"scale": {"beta": 0.5}}, time=MARCH)
+
+
+def test_calendar_years_in_a_series_are_dates_and_a_late_series_is_named(tmp_path):
+    (path := tmp_path / "beta.csv").write_text("year,beta\n2019,0.5\n2020,0.3\n2021,0.1\n")
+    assert km.r0(sir(beta={"series": path}, time=MARCH)).value == pytest.approx(1.5)
+    assert any("until t = 2019" in note for note in km.r0(sir(beta={"series": path})).notes)
+
+
+@pytest.mark.parametrize("every", [7, 30])
+def test_a_total_does_not_depend_on_the_intervals_when_its_factor_jumps(every):
+    left = by_hand([0, 25, 100], lambda *_: 0.5)[:, 0]
+    scenario = sir({"from": 25, "set": {"rho": 0.6}}, rho=0.2, outputs={"seen": "rho*infections"})
+    found = km.solve(scenario, 100, every=every)
+    assert found.outputs["seen"].sum() == pytest.approx(-np.diff(left) @ [0.2, 0.6], rel=1e-7)

@@ -16,7 +16,6 @@ from kermack.analysis.ranges import factor_notes
 from kermack.analysis.tabular import Table, Tabular
 from kermack.analysis.trajectory import output_times
 from kermack.errors import ComputationError, InputError, KermackError, listing
-from kermack.model.grammar import canonical
 from kermack.numerics.scan import ALONG_ONE, Scan, Trial
 from kermack.result import plain
 from kermack.scenario import Scenario
@@ -118,7 +117,7 @@ def output_control(
         )
     ends = output_times(scenario, until, None, 2)
     levers, labels = _levers(scenario, vary)
-    goal = goal and canonical(str(goal).strip())
+    goal = goal and scenario._parameters.spelled(str(goal).strip())
     column = labels.index(goal) if goal and goal in labels else None
     if column is not None and not keep:
         raise InputError(f"nothing limits {goal}", "Add a limit, as in --keep 'beds<500'.")

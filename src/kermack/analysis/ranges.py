@@ -122,4 +122,5 @@ def present_value(scenario: Scenario, name: str) -> float:
 
 def time_notes(scenario: Scenario, at: float) -> list[str]:
     note = f"Rates change in time. R0 and the equilibria hold them as they are at t = {at:g}."
-    return [note] if scenario.model.depends_on_time else []
+    own = scenario._timeline.held_notes(at) if scenario._timeline else ()
+    return [note, *own] if scenario.model.depends_on_time else []

@@ -200,12 +200,14 @@ class Reproduction(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        notes = [*self._formulas.notes, *self._elasticities[1]]
+        notes = [*self._system.notes, *self._formulas.notes, *self._elasticities[1]]
         if self._system.model.depends_on_time:
             notes.append(
                 f"Rates change in time. R0 and the equilibria hold them as they are at t = "
                 f"{self.at:g}, so R0 is no threshold for the changing model."
             )
+        if timeline := self._scenario._timeline:
+            notes += timeline.held_notes(self.at)
         if not self.conditions["disease_free_is_equilibrium"]:
             notes.append(
                 "The disease-free state that was used is not an equilibrium. In a population that "

@@ -50,6 +50,27 @@ def solved(
 
 
 def reported(scenario: Scenario, solution: Solution) -> Reported:
+    """A count whose factor jumps within an interval is added up from the parts."""
+    found, timeline, times = _at_ends(scenario, solution), scenario._timeline, solution.times
+    if not (timeline and timeline.reaches_outputs):
+        return found
+    switches = [t for periods in solution.periods for period in periods for t in period if t]
+    fine = np.unique([0.0, *times, *switches, *timeline.knots(0.0, float(times[-1]))])
+    if len(fine) > len(np.union1d(times, 0.0)):
+        parts, rows = _at_ends(scenario, solved(scenario, fine)), fine.searchsorted(times)
+        for counts, totals, exact in (
+            (found.outputs, found.cumulative, parts.cumulative),
+            (found.outputs_by_place, found.cumulative_by_place, parts.cumulative_by_place),
+        ):
+            for name, running in exact.items():
+                totals[name], counts[name] = (
+                    running[rows],
+                    np.diff(running[rows], axis=0, prepend=0),
+                )
+    return found
+
+
+def _at_ends(scenario: Scenario, solution: Solution) -> Reported:
     system, outputs, times = scenario._system, scenario._outputs, solution.times
     counts = solution.counts
     if counts is None:

@@ -80,6 +80,7 @@ def threshold(subject: Scenario | Model, parameter: str, *, at: Any = 0.0) -> Th
         )
     if scenario.model.depends_on_time:
         notes.append(f"Rates change in time; they were held as they are at t = {at:g}.")
+        notes += scenario._timeline.held_notes(at) if scenario._timeline else ()
     value = ranked[0] if ranked else None
     spreads = None if value is None else found[value]
     return Threshold(name, value, current, spreads, tuple(ranked[1:]), tuple(notes), scenario, at)

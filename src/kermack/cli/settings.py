@@ -7,7 +7,7 @@ from typing import Any
 
 from kermack.analysis.entries import assigned, entries
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.model.parameters import TARGETS, read_value
+from kermack.model.parameters import TARGETS, is_moment, read_value
 from kermack.scenario import Scenario
 
 _ENTRY = re.compile(r"(?P<name>[^\[=]+\[.+\])\s*=(?P<value>.*)")
@@ -25,7 +25,8 @@ def with_settings(scenario: Scenario, settings: list[str]) -> Scenario:
         if name in scenario._values and (target := _TARGET.fullmatch(text)):
             parameters[name] = {target[1]: target[2]}
         elif name in scenario._values:
-            parameters[name] = read_value(text, scenario._values, f"'{name}'", place)
+            what, is_time = f"'{name}'", is_moment(name)
+            parameters[name] = read_value(text, scenario._values, what, place, is_time=is_time)
         elif name in scenario.model.compartments:
             initial[name] = text
         elif entry := _ENTRY.fullmatch(setting.strip()):

@@ -11,6 +11,7 @@ import numpy as np
 from kermack.analysis.solution import solved
 from kermack.errors import KermackError
 from kermack.fitting.problem import Problem
+from kermack.numerics.next_generation import NextGeneration, radii_and_rates
 from kermack.system.calibration import measured
 from kermack.system.integrate import held, system_at
 
@@ -34,13 +35,12 @@ class Derived:
 
 def both(problem: Problem, rows: np.ndarray) -> np.ndarray:
     """R0 and the growth rate for each row of values."""
-    found = np.full((len(rows), 2), np.nan)
-    for own, theta in zip(found, rows, strict=True):
+    found, each = np.full((len(rows), 2), np.nan), {}
+    for k, theta in enumerate(rows):
         with suppress(KermackError, np.linalg.LinAlgError):
             system = system_at(problem.at(theta)._system, 0.0)
-            matrices = system.next_generation(0.0, system.disease_free(0.0))
-            own[1] = matrices.growth_rate
-            own[0] = matrices.radius if system.r0_kind and matrices.v_is_m_matrix else np.nan
+            each[k] = system.next_generation(0.0, system.disease_free(0.0))
+    found[list(each)] = _summed_up(problem, list(each.values()))
     return found
 
 
@@ -50,17 +50,17 @@ def along(shared: tuple[Problem, np.ndarray], rows: np.ndarray) -> np.ndarray:
     found = np.full((len(rows), len(times), 2), np.nan)
     for table, theta in zip(found, rows, strict=True):
         with suppress(KermackError, np.linalg.LinAlgError):
-            solution = solved(problem.at(theta), times)
-            for own, t, x, system, on in zip(
-                table, times.tolist(), solution.states, solution.systems, solution.on, strict=True
+            solution, each, frozen = solved(problem.at(theta), times), [], {}
+            for t, x, system, on in zip(
+                times.tolist(), solution.states, solution.systems, solution.on, strict=True
             ):
-                is_same = not (system.timeline and system.timeline.has_other_states)
-                matrices = (held(system, t, on) if is_same else system).next_generation(
-                    t, np.maximum(x, 0)
-                )
-                if matrices.is_finite and matrices.f_is_nonnegative:
-                    own[1] = matrices.growth_rate
-                    own[0] = (
-                        matrices.radius if system.r0_kind and matrices.v_is_m_matrix else np.nan
-                    )
+                if system.timeline and not system.timeline.has_other_states:
+                    key = t if system.timeline.drifting else id(system)
+                    system = frozen[key] = frozen.get(key) or held(system, t, on)
+                each.append(system.next_generation(t, np.maximum(x, 0)))
+            table[:] = _summed_up(problem, each)
     return found
+
+
+def _summed_up(problem: Problem, each: list[NextGeneration]) -> np.ndarray:
+    return radii_and_rates(each) * [1.0 if problem.scenario._system.r0_kind else np.nan, 1.0]

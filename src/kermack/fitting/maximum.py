@@ -12,6 +12,7 @@ from kermack.analysis.mapping import Mapper
 from kermack.errors import ComputationError, KermackError
 from kermack.fitting.likelihood import Density, Likelihood
 from kermack.fitting.unknowns import Space
+from kermack.numerics.tolerances import ROUGH
 
 SAME_HEIGHT = 1e-3  # in the log-likelihood
 _STARTS, _MOST_ROUNDS = 8, 6  # in a round
@@ -50,8 +51,11 @@ def climb(density: Density, start: np.ndarray) -> Summit:
     return Summit(lowest / scale, x, about["warnflag"] != 1)
 
 
-def _climbed(shared: tuple[Likelihood, Space], start: np.ndarray) -> Summit:
-    return climb(shared[0].density(shared[1]), start)
+def climbed(shared: tuple[Likelihood, Space], start: np.ndarray) -> Summit:
+    """Rough solutions show the way. The height is that of an accurate one."""
+    likelihood, space = shared
+    found = climb(likelihood.density(space, ROUGH), start)
+    return found._replace(value=likelihood.density(space)(found.x))
 
 
 def summits(
@@ -87,9 +91,7 @@ def summits(
         ]
         done: dict[int, Summit] = {}
         try:
-            mapper(
-                _climbed, (likelihood, space), starts[: _STARTS + len(firsts)], "Searching", done
-            )
+            mapper(climbed, (likelihood, space), starts[: _STARTS + len(firsts)], "Searching", done)
         finally:
             found += [done[k] for k in sorted(done) if done[k].value > -math.inf]
             found.sort(key=lambda summit: -summit.value)

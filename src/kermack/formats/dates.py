@@ -22,26 +22,46 @@ _CLOCK = re.compile(
     r"[t ,]\s*(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
 _NUMBERS = re.compile(r"x?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+_ISO = re.compile(r"\d{4}-\d\d?-\d\d?([T ][\d:.]+Z?)?")
+_DATED = re.compile(r"\d\d?([-/.])\d\d?\1(1[6-9]|2[01])\d\d|(1[6-9]|2[01])\d\d([/.])\d\d?\4\d\d?")
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
 
 Readings = dict[str, datetime]  # by each order in which a text is a date
 
 
-def as_date(given: Any) -> datetime | None:
-    """A date object, or text that can only be one date, such as 2020-03-01 or 1 March 2020."""
+def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
+    """A date object, or text that can only be one date, such as 2020-03-01 or 1 March 2020.
+
+    3/14/2000 may be a rate, so it counts as a date only where the text `is_time`.
+    """
     if isinstance(given, str):
-        if not re.fullmatch(r"\s*\d{4}-\d\d-\d\d([T ][\d:.]+Z?)?\s*|[\w ,.]*\d \w[\w ,.]*", given):
+        is_numeric = _ISO.fullmatch(text := given.strip()) or (
+            _DATED.fullmatch(text) and (is_time or re.search(r"\b0|[-.]", text))
+        )
+        if not (is_numeric or re.fullmatch(r"[\w ,.]*\d \w[\w ,.]*", text)):
             return None
-        found = set(_readings(given, None).values())
-        if not found and re.match(r"\s*\d{4}-\d\d-\d\d", given):
-            raise InputError(f"there is no date {given.strip()}", "Write it as year-month-day.")
+        found = set(_readings(text, None).values())
+        if is_numeric and len(found) != 1:
+            cause = f"day and month cannot be told apart in {text}"
+            cause = cause if found else f"there is no date {text}"
+            raise InputError(cause, "Write it as year-month-day, such as 2020-03-01.")
         return found.pop() if len(found) == 1 else None
     if getattr(getattr(given, "dtype", None), "kind", "") == "M" and not given.ndim:
         given = given.astype("datetime64[us]").item()
     if not isinstance(given, date):
         return None
     return datetime(*given.timetuple()[:6])
+
+
+def refuse_dates(expression: str, place: SourceLocation | None) -> None:
+    """It would be taken for two subtractions."""
+    if found := re.search(r"(?<![\w.])(1[6-9]|2[01])\d\d-\d\d-\d\d\b", expression):
+        raise InputError(
+            f"the date {found[0]} stands inside an expression",
+            f"Give it a name under [parameters], as in day = {found[0]}, and write that name here.",
+            place,
+        )
 
 
 def looks_like_dates(cells: Sequence[str]) -> bool:

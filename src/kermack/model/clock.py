@@ -121,6 +121,8 @@ class Clock:
         if looks_like_dates(cells):
             return read_dates(cells, table.options.get("dates"), where, self.start)
         found = numbers()
+        if self.start and (years := self._calendar_years(found, table, where)):
+            return years
         if not (found.min() > 3_000 and found.max() < 80_000):
             return None
         first = from_serial(found.min())
@@ -131,6 +133,22 @@ class Clock:
             f"In {table.name}, the times were read as a spreadsheet's dates, from {first:%Y-%m-%d}."
         )
         return [from_serial(days) for days in found.tolist()]
+
+    def _calendar_years(self, found: np.ndarray, table: Table, where: Any) -> list[datetime]:
+        """Numbers such as 2019 and 2019.5, where they are unlikely to be times since the start."""
+        assert self.start
+        if np.all(np.abs(found // 100 - self.start.year) < 50) and not np.any(found % 1):
+            raise InputError(
+                f"{found[0]:.0f} looks like a year with a week or a month",
+                "Write weeks as 2020-W10, and months as 2020-10.",
+                where(0),
+            )
+        is_yearly = self.unit == "year" or bool(table.headed(("year", "years")))
+        if not (is_yearly and np.all(np.abs(found - self.start.year) < min(200, found.min() / 2))):
+            return []
+        table.notes.append(f"In {table.name}, the times were read as years, each from 1 January.")
+        calendar = Clock("year", datetime(self.start.year, 1, 1))
+        return [calendar.moment(year - self.start.year) for year in found.tolist()]
 
 
 def _written(moments: Sequence[datetime]) -> list[str]:

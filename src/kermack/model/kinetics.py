@@ -74,9 +74,6 @@ class Kinetics:
         probes, steady = self._probes
         if uniform and all(0 <= r < math.inf for r in self._rates(0.0, probes[0], p).tolist()):
             return
-        any_negative = (
-            any(np.min(value) < 0 for value in p) if not uniform else min(p, default=0) < 0
-        )
         wrong = np.ones(1, dtype=bool)
         # A pool such as N - I - R needs one compartment to outweigh the others.
         for x in itertools.chain(
@@ -91,7 +88,7 @@ class Kinetics:
         for index in np.flatnonzero(wrong.any(axis=1)).tolist():
             flow = self.flows[index]
             negative = [n for n in sorted(names_in(flow.rate)) if np.min(values.get(n, 0)) < 0]
-            if any_negative and negative:
+            if negative:
                 name = negative[0]
                 raise InputError(
                     f"parameter '{name}' is negative ({np.min(values[name]):g}), and so is the "

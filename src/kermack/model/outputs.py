@@ -13,6 +13,7 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation, listing
+from kermack.formats.dates import refuse_dates
 from kermack.model.codegen import evaluate
 from kermack.model.expressions import read_expression
 from kermack.model.grammar import canonical, is_name
@@ -85,7 +86,8 @@ class Outputs:
             raise InputError("outputs must be given by name", 'Write admissions = "I -> H".')
         self._model, self._moves = model, moves
         self._given = {canonical(str(name)): text for name, text in given.items()}
-        self.locations = {canonical(str(n)): locations.get(f"outputs.{n}") for n in given}
+        table = locations.get("outputs")
+        self.locations = {canonical(str(n)): locations.get(f"outputs.{n}", table) for n in given}
         self.counts: dict[Expr, Count] = {}
         self._read: dict[str, Expr | None] = {}
         for name, text in self._given.items():
@@ -135,6 +137,14 @@ class Outputs:
             return plain[:start] + letter.ljust(end - start) + plain[end:]
 
         plain = text
+        refuse_dates(text, place)
+        if found := re.search(r"(\w+)\[[^]]*\]", text):
+            raise InputError(
+                "an expression takes all strata together",
+                "Multiply it by a parameter that is 1 in the strata that you want and 0 in the "
+                f"others, as in chosen*{found[1]}.",
+                place.at(*found.span()),
+            )
         while (found := _OVER_TIME.search(plain)) and found[1] not in model.parameters:
             end = _closing(plain, found.end(), place)
             inner = self.read(text[found.end() : end - 1], place, but)

@@ -18,7 +18,7 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.formats.dates import as_date
+from kermack.formats.dates import as_date, refuse_dates
 from kermack.formats.reference import as_reference
 from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
@@ -226,10 +226,10 @@ class Parameters(Mapping[str, Any]):
         """What is kept of it, and the parts of it that may be expressions."""
         place = self.locations.get(name)
 
-        def read(part: Any) -> Any:
-            return read_value(part, self._given, f"parameter '{name}'", place)
+        def read(part: Any, is_time: bool = False) -> Any:
+            return read_value(part, self._given, f"parameter '{name}'", place, is_time=is_time)
 
-        if isinstance(value := read(value), float | Expr):
+        if isinstance(value := read(value, is_moment(name)), float | Expr):
             return value, [value]
         keys = [str(key).casefold() for key in value] if isinstance(value, Mapping) else []
         if len(keys) == 1 and keys[0] in TARGETS:
@@ -241,6 +241,11 @@ class Parameters(Mapping[str, Any]):
         parts: list[Any] = []
         _with_texts(value, lambda text: parts.append(self._entry(text)))
         return value, parts
+
+
+def is_moment(name: str) -> bool:
+    """Whether it is when an intervention starts, ends or moves people."""
+    return "." in name and bool(re.search(r"\.(from|until|at\d*)$", name))
 
 
 def _with_texts(table: Any, change: Callable[[str], Any]) -> Any:
@@ -288,19 +293,30 @@ _PARSED: dict[str, Expr] = {}
 
 
 def read_value(
-    given: Any, names: Mapping[str, Any], what: str, place: SourceLocation | None
+    given: Any,
+    names: Mapping[str, Any],
+    what: str,
+    place: SourceLocation | None,
+    *,
+    is_time: bool = False,
 ) -> Any:
     """A number as a float, a date as a datetime, text as an expression. Tables pass through."""
     if type(given) is float:
         return given if abs(given) < 1e308 else math.inf
     if given is None or isinstance(given, bool) or (isinstance(given, str) and not given.strip()):
         raise InputError(f"{what} has no value", "Give a number or an expression.", place)
-    if not (isinstance(given, str) and given in _PARSED) and (moment := as_date(given)):
-        return moment
+    try:
+        is_known = isinstance(given, str) and given in _PARSED and not is_time
+        if not is_known and (moment := as_date(given, is_time=is_time)):
+            return moment
+    except InputError as error:
+        error.place = place
+        raise
     if isinstance(given, str):
         # Sweeps rebuild a scenario thousands of times from the same few texts.
         parsed = _PARSED.get(given)
         if parsed is None or not names_in(parsed) <= names.keys():
+            refuse_dates(given, place)
             parsed = read_expression(given, names, place)
             if len(_PARSED) < 10_000 and not re.search(r"\b(t|pi|π)\b", given):
                 _PARSED[given] = parsed

@@ -57,7 +57,7 @@ class Series:
     """From a table, or from lists whose entries `read` turns into numbers, dates or expressions."""
 
     def __init__(
-        self, given: Any, name: str, place: SourceLocation | None, read: Callable[[Any], Any]
+        self, given: Any, name: str, place: SourceLocation | None, read: Callable[..., Any]
     ) -> None:
         keys = dict(given) if isinstance(given, Mapping) else {"series": given}
         keys = {str(key).casefold(): value for key, value in keys.items()}
@@ -84,7 +84,7 @@ class Series:
                 "Give two lists, as in { times = [0, 20], values = [1, 0.5] }.",
                 place,
             )
-        self.times, self.levels = ([*map(read, each)] for each in lists)
+        self.times, self.levels = [read(t, True) for t in lists[0]], [*map(read, lists[1])]
 
     def scaled(self, factor: float) -> Series:
         new = copy.copy(self)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -141,3 +143,20 @@ class NextGeneration:
         except np.linalg.LinAlgError:
             return False
         return bool(times.min() > 0 and (abs(self.v) @ times).max() < 1e14)
+
+
+def radii_and_rates(each: Sequence[NextGeneration]) -> np.ndarray:
+    """Rows of the radius and the growth rate, NaN where F and V give none. Small ones go at once."""
+    found = np.full((len(each), 2), np.nan)
+    if each and all(type(one) is NextGeneration and one.f.is_small for one in each):
+        f, v = np.array([(one.f.dense(), one.v.dense()) for one in each]).swapaxes(0, 1)
+        off_diagonal = v * (1 - np.eye(len(v[0])))
+        if np.isfinite(f + v).all() and f.min() >= 0 and off_diagonal.max() <= 0:
+            with suppress(np.linalg.LinAlgError):
+                stays = np.linalg.inv(v)
+                if stays.sum(axis=2).min() > 0 and np.abs(v @ np.abs(stays)).max() < 1e12:
+                    return np.linalg.eigvals([f @ stays, f - v]).real.max(axis=2).T
+    for row, one in zip(found, each, strict=True):
+        if one.is_finite and one.f_is_nonnegative:
+            row[:] = one.radius if one.v_is_m_matrix else np.nan, one.growth_rate
+    return found

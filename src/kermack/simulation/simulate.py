@@ -254,6 +254,11 @@ def _joined(tables: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]
 
 def _notes(scenario: Scenario, model: Model, until: float) -> list[str]:
     notes = list(scenario._timeline.notes) if scenario._timeline else []
+    if scenario._timeline and scenario._timeline.reaches_outputs:
+        notes.append(
+            "A count's factor that changes is taken at the end of each interval. For exact totals, "
+            "let it change only at output times."
+        )
     infected = set(model.roles.infected)
     others = [
         flow

@@ -96,6 +96,15 @@ class Timeline:
                     f"Give the series plain values, and multiply it by {needed[0]} elsewhere.",
                     self.parameters.locations.get(name),
                 )
+        for name, target in self.parameters.of_type(Target).items():
+            wanted = names_in(target.value) if isinstance(target.value, Expr) else set()
+            for other in sorted(wanted & self.varying):
+                raise InputError(
+                    f"the target of {name} is met once, at the start, but {other} changes in time",
+                    f"Give the target as a number. Then scale {name} by an intervention, or "
+                    f"multiply it in the model by a series that starts at 1.",
+                    self.parameters.locations.get(name),
+                )
         for measure in self.measures:
             times = [
                 *measure.instants,
@@ -217,12 +226,32 @@ class Timeline:
                 )
 
     def held(self, t: float, on: On) -> Any:
-        """The model as it is written, with the values of this moment for ever and no moves."""
-        return self._built(self.held_model, self.values_at(t, on))
+        """With the values of this moment for ever, and a flow for each move at a rate."""
+        flowing = [k for k in sorted(on) if self._is_flow(self.measures[k])]
+        model, values = self.held_model, self.values_at(t, on)
+        if flowing:
+            gates = {k: self.measures[k].gate * np.ndim(self.masks[k]) for k in flowing}
+            moves = tuple(_move(self.measures[k])._replace(gate=gates[k]) for k in flowing)
+            model = driven(self._written, self._idle, moves)
+            values = Values(values | {gates[k]: self.masks[k] for k in flowing if gates[k]})
+        return self._built(model, values, is_held=bool(flowing))
 
-    def _built(self, model: Model, values: Values) -> Any:
-        """The gates of moves, which are only numbers in `p`, may be those of another time."""
-        key = (model, *(np.asarray(values[name]).tobytes() for name in sorted(self.varying)))
+    def held_notes(self, t: float) -> tuple[str, ...]:
+        return self._series_notes + tuple(
+            f"R0 and equilibria leave out the people whom '{measure.name}' moves. Use solve for "
+            "the effective reproduction number."
+            for measure, table in zip(self.measures, self.timetables, strict=True)
+            if measure.move and not self._is_flow(measure) and table.start <= t
+        )
+
+    def _is_flow(self, measure: Measure) -> bool:
+        """Imported cases are none: they would leave no disease-free state."""
+        infected, (source, target) = self._written.roles.infected, measure.move or (None, None)
+        return measure.amount == "rate" and (source in infected or target not in infected)
+
+    def _built(self, model: Model, values: Values, *, is_held: bool = False) -> Any:
+        """Unless it `is_held`, the gates of moves may be those of another time."""
+        key = (model, is_held, *(np.asarray(values[n]).tobytes() for n in sorted(self.varying)))
         if (system := self._systems.get(key)) is None:
             system = self.builder.system(model, values)
             first = self._systems.setdefault(model, system)
@@ -274,17 +303,7 @@ class Timeline:
 
     @cached_property
     def model(self) -> DrivenModel:
-        moves = [
-            Move(
-                m.move,
-                m.gate,
-                None if m.is_instant else m.number(m.amount or ""),
-                m.is_rationed,
-                m.place("move"),
-            )
-            for m in self.measures
-            if m.move
-        ]
+        moves = [_move(measure) for measure in self.measures if measure.move]
         used = {name for flow in self._written.flows for name in names_in(flow.rate)}
         self._curved = sorted(self.drifting & (used | {move.amount for move in moves}))
         is_plain = set(self._curved) <= self.curves.keys() and not self.numbers_drift
@@ -399,7 +418,16 @@ class Timeline:
     def first(self) -> Any:
         """The system from which `integrate` starts. It has the values of the baseline."""
         self._refuse_clashes()
-        return self.system(Piece(0.0, 0.0, self.with_gates(self._start, {}), {}))
+        try:
+            return self.system(Piece(0.0, 0.0, self.with_gates(self._start, {}), {}))
+        except InputError as error:
+            for measure in [m for m in self.measures if m.changes and "where" in m.keys][:1]:
+                raise measure.error(
+                    f"where cannot be followed: {error.cause}",
+                    "Leave where out, or use it on a parameter of the model's own rates.",
+                    "where",
+                ) from None
+            raise
 
     @property
     def has_other_states(self) -> bool:
@@ -409,7 +437,7 @@ class Timeline:
     @property
     def notes(self) -> tuple[str, ...]:
         used = {name for flow in self._written.flows for name in names_in(flow.rate)}
-        return tuple(
+        return self._series_notes + tuple(
             f"'{measure.name}' changes {name}, and so {listing(sorted(following))} as well, which "
             f"is computed from it."
             for measure in self.measures
@@ -417,10 +445,26 @@ class Timeline:
             if (following := self.parameters.affected_by({name}) & used - {name})
         )
 
+    @cached_property
+    def _series_notes(self) -> tuple[str, ...]:
+        return tuple(
+            f"The series '{name}' has its first value until t = {curve.times[0]:g}, where it starts."
+            if curve.times[0] > 0
+            else f"The series '{name}' ends at t = {curve.times[-1]:g}, before the start."
+            for name, curve in self.curves.items()
+            if curve.times[0] > 0 or curve.times[-1] < 0
+        )
+
     def _refuse_clashes(self) -> None:
         """Before any work, where the timetables show them."""
         for table in self.timetables:
             self.values_at(table.start, self.scheduled(table.start))
+
+
+def _move(measure: Measure) -> Move:
+    assert measure.move
+    amount = None if measure.is_instant else measure.number(measure.amount or "")
+    return Move(measure.move, measure.gate, amount, measure.is_rationed, measure.place("move"))
 
 
 def _shaped(value: Any, like: Any) -> Any:

@@ -1,0 +1,122 @@
+"""The same counts, saved as agencies save them, give the same rows."""
+
+import datetime
+
+import numpy as np
+import pandas
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import kermack as km
+from kermack.fitting.problem import Problem
+
+COUNTS = [3, 5, 0, 9, 14, 11, 20, 16, 12, 9, 8, 4, 2, 1]
+DAYS = [datetime.date(2020, 3, 2) + datetime.timedelta(k) for k in range(len(COUNTS))]
+PAIRS = list(zip(DAYS, COUNTS, strict=True))
+TOTALS = [(datetime.date(2020, 3, 1), 7), *zip(DAYS, 7 + np.cumsum(COUNTS), strict=True)]
+
+
+def sir(population=None, start="2020-03-01"):
+    return km.Scenario(
+        km.Model("S -> I : beta*S*I/N\nI -> R : I/5", {"beta": 0.5}),
+        population,
+        initial={"S": "rest" if population else 990, "I": 10},
+        time={"unit": "day", "start": start} if start else None,
+    )
+
+
+def lines(header, form, rows=PAIRS):
+    return "\n".join([header, *[form.format(*row) for row in rows]])
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, scenario=None, **keys):
+        (path := tmp_path / "cases.csv").write_text(text, keys.pop("encoded", "utf-8"))
+        return Problem(scenario or sir(), [{"file": path} | keys], ["beta"]).series[0]
+
+    return read
+
+
+SAVED = {
+    "long": (lines("date,cases", "{},{}"), {}),
+    "newest first": (lines("date,cases", "{},{}", PAIRS[::-1]), {}),
+    "day first": (lines("Datum;Fälle", "{:%d.%m.%Y};{}"), {"encoded": "cp1252"}),
+    "month names": (lines("day\tn", "{:%b %d, %Y}\t{}"), {"encoded": "utf-16"}),
+    "serials": (lines("date,cases", "{},{}", enumerate(COUNTS, 43892)), {}),
+    "times": (lines("t,cases", "{},{}", enumerate(COUNTS, 1)), {}),
+    "running totals": (lines("date,total", "{},{}", TOTALS), {"cumulative": True}),
+    "filtered": (
+        lines("date,cases,country", "{0},{1},Chad\n{0},99,Peru"),
+        {"rows": {"country": "Chad"}},
+    ),
+    "added": (lines("date,cases,sex", "{0},{1},f\n{0},0,m"), {"repeated": "add"}),
+    "wide": (
+        "country,lat," + ",".join(f"{d.month}/{d.day}/20" for d, _ in TOTALS)
+        + "\nChad,15.4," + ",".join(str(n) for _, n in TOTALS),
+        {"cumulative": True},
+    ),
+    "line list": (
+        lines("id,onset,sex", "{},{},f", enumerate(d for d, n in PAIRS for _ in range(n))),
+        {},
+    ),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_each_layout_gives_the_same_rows(read, name):
+    found = read(SAVED[name][0], **SAVED[name][1])
+    assert found.value.tolist() == COUNTS
+    assert found.time.tolist() == (found.since + 1).tolist() == list(range(1, 15))
+
+
+def test_pandas_objects_and_a_scenario_without_a_start():
+    series = pandas.Series(COUNTS, pandas.to_datetime(DAYS), name="cases")
+    for data in (series, series.rename_axis("date").reset_index()):
+        problem = Problem(sir(start=None), data, ["beta"])
+        assert problem.series[0].value.tolist() == COUNTS
+        assert problem.scenario._clock.dates(problem.series[0].time)[0] == "2020-03-02"
+
+
+@given(st.sets(st.integers(1, 12), max_size=4), st.booleans())
+def test_a_gap_is_missing_and_is_never_added_to_the_next_row(gaps, is_total):
+    rows = [row for k, row in enumerate(TOTALS if is_total else PAIRS, -is_total) if k not in gaps]
+    frame = pandas.DataFrame(rows, columns=["date", "n"])
+    keys = {"file": frame, "cumulative": is_total, "interval": 1}
+    found = Problem(sir(), [keys], ["beta"]).series[0]
+    kept = [k for k in range(14) if k not in gaps and not (is_total and k - 1 in gaps)]
+    assert found.time.tolist() == [k + 1 for k in kept]
+    assert found.value.tolist() == [COUNTS[k] for k in kept]
+
+
+def test_a_line_list_by_week(read):
+    found = read(SAVED["line list"][0], interval="week")
+    assert found.value.tolist() == [sum(COUNTS[:7]), sum(COUNTS[7:])]
+
+
+def test_a_series_for_each_stratum_in_rows_or_in_columns(read):
+    ages = sir(km.Groups([400, 600], [[2, 1], [1, 1]], names=["young", "old"]))
+    long = read(lines("date,age,cases", "{0},old,1\n{0},young,{1}"), ages, by="age")
+    for found in (long, read(lines("date,old,young", "{},1,{}"), ages)):
+        young = found.labels.index("young")
+        assert found.masks[young].tolist() == [True, False]
+        assert found.value[found.group == young].tolist() == COUNTS
+
+
+@pytest.mark.parametrize(
+    ("row", "keys", "words"),
+    [
+        ("2020-03-16,-2", {}, "line 16.*negative"),
+        ("2020-03-16,2.5", {"noise": "poisson"}, "line 16.*whole"),
+        ("2020-02-27,2", {}, "line 16.*before the start"),
+        ("2020-03-15,2", {}, "line 16.*line 15 too"),
+        ("2020-03-16,many", {}, "line 16"),
+        ("", {"value": "deaths"}, "deaths"),
+        ("", {"noise": "poison"}, "poisson"),
+        ("", {"where": ["old"]}, "no strata"),
+    ],
+)
+def test_bad_rows_are_named(read, row, keys, words):
+    with pytest.raises(km.InputError, match=f"(?s){words}"):
+        read(f"{SAVED['long'][0]}\n{row}", **keys)

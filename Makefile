@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench lowest
 
 demo: .venv/.installed
 	mkdir -p demo
@@ -15,6 +15,16 @@ lint: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-docs
+	$(BIN)/mkdocs build --strict --quiet
+
+# The tests on the oldest versions that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install -q -e ".[test]" -c .venv-lowest/pins.txt
+	.venv-lowest/bin/pytest -q -n auto $(ONLY)
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m compileall -q src

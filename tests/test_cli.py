@@ -96,3 +96,24 @@ def test_heavy_libraries_load_only_when_needed(arguments, heavy):
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert not heavy & set(done.stdout.splitlines()[-1].split())
+
+
+@pytest.mark.parametrize("module", ["typer", "numpy.linalg", "sympy.core"])
+@pytest.mark.parametrize("after", ["pass", "raise ImportError from None"])
+def test_ctrl_c_while_a_library_loads_is_quiet(module, after):
+    script = f"""
+import runpy, signal, sys
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == {module!r}:
+            try:
+                signal.raise_signal(signal.SIGINT)
+            finally:
+                {after}
+sys.meta_path.insert(0, Interrupting())
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.argv[1:] = ["analyze", "sir"]
+runpy.run_module("kermack", run_name="__main__")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.strip()) == (130, "")

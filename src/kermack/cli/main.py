@@ -7,6 +7,7 @@ import io
 import os
 import pkgutil
 import sys
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -47,7 +48,7 @@ def _root(
     """
 
 
-def main(arguments: list[str] | None = None) -> None:
+def main(arguments: list[str] | None = None, *, interrupted: Sequence[bool] = ()) -> None:
     """Exit with 0, with 2 for bad input, or with 1 for a computation that failed."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -65,7 +66,7 @@ def main(arguments: list[str] | None = None) -> None:
         print("out of memory\nAsk for less output, or use a smaller model.", file=sys.stderr)
         sys.exit(1)
     except Exception as error:
-        if os.environ.get("KERMACK_TRACEBACK"):
+        if interrupted or os.environ.get("KERMACK_TRACEBACK"):
             raise
         print(
             f"kermack itself failed ({type(error).__name__}: {error})\n"

@@ -71,7 +71,10 @@ class Graph:
         return np.array([self._position(name, place) for name in names], dtype=np.int64)
 
     def to_networkx(self) -> Any:
-        import networkx as nx
+        try:
+            import networkx as nx
+        except ModuleNotFoundError:
+            raise InputError("NetworkX is not installed", "Run: pip install networkx") from None
 
         graph = nx.DiGraph() if self.directed else nx.Graph()
         names = self.names

@@ -159,7 +159,9 @@ class Run(Generic[AnySystem]):
             found = self._solver.advance(y, start, self.t, self.system.p, inside)
             self.t = self._solver.t if self._solver.has_halted else self.t
             self._y, self.lowest = self._solver.state, min(self.lowest, self._solver.lowest)
-            yield Step(start, self.t, self._y, lambda t, found=found: found[: len(t)], self.system, on)  # type: ignore[misc]
+            yield Step(
+                start, self.t, self._y, lambda t, found=found: found[: len(t)], self.system, on
+            )  # type: ignore[misc]
 
 
 def integrate(

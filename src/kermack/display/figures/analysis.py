@@ -41,14 +41,14 @@ def draw(
 ) -> Axes:
     """`plane` names the two quantities of the phase portrait."""
     scenario = result._scenario
-    if panel in ("flows", ["flows"], ("flows",)):
+    if panel in ("flows", ["flows"], ("flows",)) and not plane:
         return model.diagram(scenario.model, ax)[0]
     offered = panels(result, plane)
     usual = [each.name for each in offered if each.usual]
     kept = usual[: 4 if len(usual) == 5 else 6]
     offered = [replace(each, usual=each.name in kept) for each in offered]
     offered.append(Panel("flows", "Flows", "", partial(model.diagram, scenario.model), False))
-    return arrange(offered, ax, panel or ("phase" if plane else None), scenario.title)
+    return arrange(offered, ax, panel or ("phase" if plane else None), scenario.title, plane=plane)
 
 
 def panels(result: Analysis, plane: Sequence[str] | None = None) -> list[Panel]:

@@ -77,7 +77,8 @@ def draw(
     heading = (
         f"{result.scenario['title'] or 'Simulation'}: {result.runs:,} runs, seed {result.seed}"
     )
-    return arrange(offered, ax, "course" if chosen and not panel else panel, heading)
+    panel = "course" if chosen and not panel else panel
+    return arrange(offered, ax, panel, heading, compartments=chosen)
 
 
 def _solution(result: Ensemble) -> tuple[np.ndarray, Mapping[str, np.ndarray]] | None:

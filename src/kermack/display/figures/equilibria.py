@@ -29,7 +29,8 @@ def draw(
 ) -> Axes:
     """`plane` names the two quantities of the phase portrait."""
     offered = panels(result, partial(trajectory_if_any, result._scenario), plane)
-    return arrange(offered, ax, panel or ("phase" if plane else None), result._scenario.title)
+    panel = panel or ("phase" if plane else None)
+    return arrange(offered, ax, panel, result._scenario.title, plane=plane)
 
 
 def panels(

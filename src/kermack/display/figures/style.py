@@ -25,6 +25,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.transforms import offset_copy
 
+from kermack.display.figures.overlay import ALIASES, OPTIONS, Overlay
 from kermack.errors import InputError, SourceLocation, unknown
 from kermack.formats.atomic import replacing
 
@@ -96,9 +97,11 @@ def drawing(draw: Callable[Options, Axes]) -> Callable[Options, Axes]:
 
     @functools.wraps(draw)
     def styled(*arguments: Options.args, **options: Options.kwargs) -> Axes:
+        common = [n for n in options if n in (*OPTIONS, *ALIASES) and n not in parameters]
+        look = {ALIASES.get(name, name): options.pop(name) for name in common}
         for name in options:
             if name not in parameters and not open_ended:
-                raise unknown("option", name, list(parameters)[2:])
+                raise unknown("option", name, [*list(parameters)[2:], *OPTIONS])
         ax = arguments[1] if len(arguments) > 1 else options.get("ax")
         if not isinstance(ax, Axes | None):
             raise InputError(
@@ -106,7 +109,9 @@ def drawing(draw: Callable[Options, Axes]) -> Callable[Options, Axes]:
                 "Give the other options by name.",
             )
         with _settings(_PLAIN_TEXT | (_LOOK if ax is None else {})):
-            return draw(*arguments, **options)
+            overlay = Overlay(ax, look)
+            overlay.finish(main := draw(*arguments, **options))
+            return main
 
     return styled
 

@@ -41,8 +41,9 @@ def draw(
     offered = panels(result, compartments, log)
     offered.append(Panel("phase", "Phase portrait", phase.CAPTION, portrait, False))
     if panel is None:
-        panel = "phase" if plane else "course" if compartments else None
-    return arrange(offered, ax, panel, result._scenario.title)
+        panel = ["phase"] * bool(plane) + ["course"] * bool(compartments or (log and plane))
+    given = {"compartments": compartments, "log": log, "plane": plane}
+    return arrange(offered, ax, panel, result._scenario.title, **given)
 
 
 def panels(
@@ -69,7 +70,9 @@ def panels(
     telling = system.r0_kind != "household" or result._scenario.model.cohort.compartments
     if roles.new_infections and system.r0_kind is not None and telling:
         caption = "With the susceptible pools and the rates as they are at each time."
-        found.append(Panel("r", "Reproduction number", caption, partial(_along, result=result)))
+        found.append(
+            Panel("r", "Effective reproduction number", caption, partial(_along, result=result))
+        )
     if strata.has_strata(system) and roles.infected:
         caption = f"The share of people infected, by {system.stratum_kind} and over time."
         draw = partial(strata.heat_map, system=system, time=result.time, states=result._states)

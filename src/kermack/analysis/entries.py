@@ -60,7 +60,8 @@ def entries(scenario: Scenario, name: str, place: SourceLocation | None = None) 
         if any(label in own for own in axes.values())
         else [*map(str.strip, label.split(","))]
     )
-    by_axis = dict(map(str.strip, each.split("=", 1)) for each in labels if "=" in each)
+    pairs = [each.split("=", 1) for each in labels if "=" in each]
+    by_axis = {axis.strip(): own.strip() for axis, own in pairs}
     return [
         Entry(
             name, base, marked(axes, by_axis if len(by_axis) == len(labels) else labels, place) > 0

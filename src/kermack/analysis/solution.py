@@ -42,11 +42,11 @@ def solved(
         return Solution(times, states, [system] * len(times), idle, idle, None, lowest, [])
     moves = scenario._outputs.moves if moves is None else moves
     run = Run(system, system.initial, 0.0, moves)
-    rows, *in_force = run.sampled(times)
+    rows, systems, on, before = run.sampled(times)
     counts = rows[:, system.size :].reshape(len(times), len(moves), system.channels.strata)
     counts[times == 0] = 0.0  # those who are moved at once belong to the first interval
     periods = run.steering.periods if run.steering else []
-    return Solution(times, rows[:, : system.size], *in_force, counts, run.lowest, periods)
+    return Solution(times, rows[:, : system.size], systems, on, before, counts, run.lowest, periods)
 
 
 def reported(scenario: Scenario, solution: Solution) -> Reported:

@@ -96,7 +96,8 @@ class Trajectory(Result):
     @cached_property
     def by_axis(self) -> Mapping[str, Mapping[str, np.ndarray]]:
         """Where strata have several axes: for each, compartments and outputs as times by labels."""
-        axes, found = axes_of(self._systems[0]), {}
+        axes = axes_of(self._systems[0])
+        found: dict[str, dict[str, np.ndarray]] = {}
         tables = {**self.by_place, **self.outputs_by_place} if len(axes) > 1 else {}
         for name, table in tables.items():
             if name in self.by_place or self._scenario._outputs.is_sum(name):
@@ -280,7 +281,7 @@ def output_times(
         if not (isinstance(until, int | float | np.number) and 0 < until < math.inf):
             raise InputError(f"the end time {until} is not a positive number", "Give one above 0.")
         if every is not None:
-            return scenario._clock.grid(until, scenario._time(every), MAX_OUTPUT_TIMES)
+            return scenario._clock.grid(float(until), scenario._time(every), MAX_OUTPUT_TIMES)
         if not (isinstance(points, int | np.integer) and 2 <= points <= MAX_OUTPUT_TIMES):
             raise InputError(
                 f"{points} output times are outside the limits",

@@ -140,7 +140,7 @@ class Compiled:
             regimes.timeline.values_at(0.0, frozenset()) if regimes.timeline else scenario._values
         )
         variables = {s for s in symbols if s != TIME and s.name not in values}
-        differs = any(np.ndim(values.get(symbol.name)) for symbol in symbols)
+        differs = any(np.ndim(values.get(symbol.name, 0)) for symbol in symbols)
         self._codes.append(machine.generated(_observation(series, symbols)))
         function, rows = self._codes[-1].address("run"), []
         for r, (group, t) in enumerate(

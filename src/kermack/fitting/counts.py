@@ -54,8 +54,8 @@ class Rows:
 
     def __getitem__(self, chosen: Any) -> Rows:
         index = np.arange(len(self))[chosen]
-        lists = {k: [v[i] for i in index] for k, v in vars(self).items() if isinstance(v, list)}
-        arrays = {k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        lists: Any = {k: [v[i] for i in index] for k, v in vars(self).items() if isinstance(v, list)}
+        arrays: Any = {k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **lists, **arrays)
 
     @property

@@ -227,12 +227,9 @@ class Reader:
         )
 
     def _mask(self, labels: tuple[str, ...], place: SourceLocation) -> np.ndarray | None:
-        chosen = [(list(labels), place)] * bool(labels)
-        chosen += (
-            [(self.block.keys["where"], self.block.place("where"))]
-            if "where" in self.block.keys
-            else []
-        )  # type: ignore[list-item]
+        chosen: list[tuple[Any, SourceLocation | None]] = [(list(labels), place)] if labels else []
+        if "where" in self.block.keys:
+            chosen.append((self.block.keys["where"], self.block.place("where")))
         if chosen and not self._axes:
             raise InputError(
                 "the data is by stratum, and this population has no strata",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def along(shared: tuple[Problem, np.ndarray], rows: np.ndarray) -> np.ndarray:
     found = np.full((len(rows), len(times), 2), np.nan)
     for table, theta in zip(found, rows, strict=True):
         with suppress(KermackError, np.linalg.LinAlgError):
-            solution, each, frozen = solved(problem.at(theta), times), [], {}
+            solution, each, frozen = solved(problem.at(theta), times), [], dict[Any, Any]()
             for t, x, system, on in zip(
                 times.tolist(), solution.states, solution.systems, solution.on, strict=True
             ):

@@ -72,7 +72,8 @@ def expanded(numbers: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) ->
             add((k,))
     # Features meet only in numbers that each of them moves, unless one of them is 0 here.
     moves = [(found.terms.get((k,), 0 * base) != 0) | (not centre.all()) for k in range(count)]
-    level, trials = [(k,) for k in range(count)], itertools.count()
+    level: list[tuple[int, ...]] = [(k,) for k in range(count)]
+    trials = itertools.count()
     while level:
         level = [
             (*members, k)

@@ -98,7 +98,7 @@ class Deterministic(Likelihood):
         self._starts = np.cumsum([len(each.value) for each in problem.series])[:-1]
 
     @cached_property
-    def compiled(self) -> Compiled | None:  # type: ignore[override]
+    def compiled(self) -> Compiled | None:
         with suppress(NotExpanded, KermackError):
             return None if self.is_general else Compiled(self.problem, self.grid)
         return None
@@ -135,7 +135,7 @@ class Deterministic(Likelihood):
             self.problem.series, now, self._scaled[1], strict=True
         ):
             noise, out_of = series.noise, series.out_of
-            sd = noise.sd(*there, out_of)
+            sd = noise.sd(there[0], there[1], out_of)
             least = 1e-4 * np.abs(noise.expected(there[0], out_of)).max() + 1e-300
             parts += [noise.expected(mean, out_of) / np.maximum(sd, least), np.log(spread)]
         return np.concatenate(parts)
@@ -196,7 +196,7 @@ class Density:
             own = machine.address_of(likelihood_code.log_likelihood), self._job.address
             self.target[chain_code.LIKELIHOOD : chain_code.GENERAL] = own
         self.target[chain_code.GENERAL :] = (
-            ctypes.cast(self._general, ctypes.c_void_p).value,
+            ctypes.cast(self._general, ctypes.c_void_p).value or 0,
             *map(address, (self._work, self.stop)),
         )
         self._density = machine.compiled(chain_code.density)

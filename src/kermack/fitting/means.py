@@ -74,7 +74,7 @@ def observed(
             is_whole = mask is None or np.shape(value)[-1:] != mask.shape
             return value if is_whole else value[..., mask]
 
-        parts = [{n: part(v) for n, v in each.items() if n in used} for each in (known, values)]
+        of, at = ({n: part(v) for n, v in each.items() if n in used} for each in (known, values))
         for row, expression in zip(found, (series.model, series.spread), strict=True):
-            row[own] = outputs.evaluated(expression, *parts, times[own, None]).ravel()
+            row[own] = outputs.evaluated(expression, of, at, times[own, None]).ravel()
     return found

@@ -114,8 +114,8 @@ def _blocks(scenario: Scenario, data: Any) -> list[Block]:
         given, locations = (scenario._data, scenario._locations) if data is None else (data, {})
     else:
         keys = data if isinstance(data, Mapping) else {"file": data}
-        first, *rest = scenario._data or [{}]
-        given, locations = [{**first, **keys}, *rest], scenario._locations
+        known: list[Any] = scenario._data or [{}]
+        given, locations = [{**known[0], **keys}, *known[1:]], scenario._locations
     if not given:
         raise InputError(
             "there is no data to fit",

@@ -66,7 +66,7 @@ def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]
         def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
             return float(x[what]), unit
     else:
-        quantity, reach = Measured(what, space, best.x), math.inf  # type: ignore[assignment]
+        quantity, reach = Measured(what, space, best.x), math.inf
     # A lower summit further out holds the interval open at least that far.
     first = max(
         setting.near, key=lambda summit: np.nan_to_num(sign * quantity(summit.x)[0], nan=-np.inf)
@@ -83,7 +83,7 @@ def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]
     # The last point inside and the first outside: how far along, how deep, and where.
     inner, outer = (sign * value, depth(first.value), first.x), None
     heading = sign * setting.root @ (gradient @ setting.root) / error**2
-    along, points = inner[0] + LIMIT * error, []
+    along, points = inner[0] + LIMIT * error, list[tuple[float, float]]()
     for _ in range(_MOST_POINTS):
         if inner[0] >= reach - 1e-9 * error:
             return Side(None, points)

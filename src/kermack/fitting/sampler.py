@@ -56,7 +56,7 @@ class Chains(NamedTuple):
     evaluations: int
 
 
-def _block(shared: tuple[Likelihood, Space], task: tuple, stop: np.ndarray) -> Block:  # type: ignore[type-arg]
+def _block(shared: tuple[Likelihood, Space], task: tuple, stop: np.ndarray) -> Block:
     (likelihood, space), (_, seed, tuning, (height, x), length, thin) = shared, task
     rng, count = np.random.default_rng(seed), len(x)
     if likelihood.is_noisy:
@@ -144,7 +144,7 @@ def sample(
             blocks = [done[k] for k in range(_CHAINS)]
             lasts, tallies = (
                 [block.last for block in blocks],
-                sum(block.tallies for block in blocks),
+                np.sum([block.tallies for block in blocks], axis=0),
             )
             spent += tallies[0] @ tuning.costs
             new = np.array([block.x[: min(len(each.x) for each in blocks)] for block in blocks])
@@ -206,7 +206,7 @@ def _first_tuning(likelihood: Likelihood, space: Space, x: np.ndarray) -> Tuning
 
 def _triangle(root: np.ndarray) -> np.ndarray:
     """A lower triangle that is a root of the same covariance."""
-    return np.linalg.qr(root.T, mode="r").T.copy()
+    return np.linalg.qr(root.T).R.T.copy()
 
 
 def _path_cost(tuning: Tuning) -> float:

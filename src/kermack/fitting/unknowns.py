@@ -204,11 +204,8 @@ class Space:
         with np.errstate(divide="ignore"):
             self.table[:, [code.LOW, code.HIGH]] = self._unbent(ends).T
         self.ranges = np.array([[each.low, each.high] for each in unknowns]).reshape(-1, 2).T
-        self.low, self.high = (
-            (np.full(len(unknowns), s * 200.0) for s in (-1, 1))
-            if is_open
-            else self.table[:, [code.LOW, code.HIGH]].T.copy()
-        )
+        box = np.where(is_open, [-200.0, 200.0], self.table[:, [code.LOW, code.HIGH]])
+        self.low, self.high = box[:, 0].copy(), box[:, 1].copy()
 
     def _unbent(self, theta: np.ndarray) -> np.ndarray:
         bend, shift, scale = self.table[:, [code.BEND, code.SHIFT, code.SCALE]].T

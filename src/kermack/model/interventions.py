@@ -92,9 +92,8 @@ class Measure:
             error = unknown("key", key, KEYS, self.place(key))
             error.remedy = f"Did you mean '{other}'? " * bool(other) + error.remedy
             raise error
-        self.given = Intervention(
-            **{k + "_" * (k == "from"): v for k, v in self.keys.items()} | {"name": self.name}
-        )
+        arguments: Any = {k + "_" * (k == "from"): v for k, v in self.keys.items()}
+        self.given = Intervention(**arguments | {"name": self.name})
         self.numbers: dict[str, Any] = {}
         self.places: dict[str, SourceLocation] = {}
         self.amount = next((key for key in AMOUNTS if key in self.keys), None)

@@ -263,7 +263,7 @@ class Outputs:
 
         What is in proportion to people is added up over the strata, and the rest taken of totals.
         """
-        by_stratum = {n for n in names_in(expression) if np.shape(parameters.get(n))[-1:] > (1,)}
+        by_stratum = {n for n in names_in(expression) if np.shape(parameters.get(n, 0))[-1:] > (1,)}
         variables = {sympy.Symbol(name) for name in people}
         known = dict(parameters)
 

@@ -146,7 +146,7 @@ class NextGeneration:
 
 
 def radii_and_rates(each: Sequence[NextGeneration]) -> np.ndarray:
-    """Rows of the radius and the growth rate, NaN where F and V give none. Small ones go at once."""
+    """Rows of the radius and the growth rate, NaN where there is none. Small ones go at once."""
     found = np.full((len(each), 2), np.nan)
     if each and all(type(one) is NextGeneration and one.f.is_small for one in each):
         f, v = np.array([(one.f.dense(), one.v.dense()) for one in each]).swapaxes(0, 1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -140,9 +141,8 @@ class Run(Generic[AnySystem]):
             )
             if last > first:
                 states[first:last] = step.at(times[first:last])[:, : self._shown]
-                systems[first:last], now[first:last] = (
-                    [each] * (last - first) for each in step[4:6]
-                )
+                systems[first:last] = [step.system] * (last - first)
+                now[first:last] = [step.on] * (last - first)
                 before[first:last] = now[first:last] if side == "right" else before[first:last]
         return states, systems, now, before
 
@@ -151,7 +151,7 @@ class Run(Generic[AnySystem]):
         while True:
             self._settle(self._solver.has_halted)
             start, y, on = self.t, self._y, self.steering.on if self.steering else On()
-            yield Step(start, start, y, lambda _, y=y: y[None], self.system, on)  # type: ignore[misc]
+            yield Step(start, start, y, partial(_first_rows, y[None]), self.system, on)
             if start >= times[-1]:
                 return
             self.t = min(float(times[-1]), self._until)
@@ -159,9 +159,11 @@ class Run(Generic[AnySystem]):
             found = self._solver.advance(y, start, self.t, self.system.p, inside)
             self.t = self._solver.t if self._solver.has_halted else self.t
             self._y, self.lowest = self._solver.state, min(self.lowest, self._solver.lowest)
-            yield Step(
-                start, self.t, self._y, lambda t, found=found: found[: len(t)], self.system, on
-            )  # type: ignore[misc]
+            yield Step(start, self.t, self._y, partial(_first_rows, found), self.system, on)
+
+
+def _first_rows(states: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return states[: len(times)]
 
 
 def integrate(

@@ -143,7 +143,7 @@ class Steering:
     def _move_share(self, k: int, amount: Any, t: float, y: np.ndarray) -> None:
         """Its flow alone acts, for as long as it takes. For arrivals, `amount` is their number."""
         timeline, system = self._timeline, self._timeline.first
-        source, target = timeline.measures[k].move or ()
+        source, target = timeline.measures[k].move or (None, None)
         if system.channels.people is None:
             rows = y.reshape(-1, system.channels.strata)
             moved = amount * timeline.gate(k)

@@ -24,7 +24,8 @@ def marked(axes: Axes, chosen: Any, place: SourceLocation | None) -> np.ndarray:
     They are given by axis, or in one list. "young / city" names a stratum in full.
     """
     shape, names = [len(labels) for labels in axes.values()], list(axes)
-    marks, whole = {}, np.zeros(shape)
+    marks: dict[Any, np.ndarray] = {}
+    whole = np.zeros(shape)
     for axis, given in chosen.items() if isinstance(chosen, Mapping) else [(None, chosen)]:
         if axis is not None and axis not in axes:
             raise unknown("axis", str(axis), axes, place)

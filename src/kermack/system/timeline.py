@@ -33,8 +33,10 @@ _NODES = {1: np.array([-1.0, 1.0, 0.0]), 3: np.array([-1.0, -0.5, 0.5, 1.0, 0.0]
 class Builder(Protocol):
     """`values` may be those of a later time; the initial values stay those of the start."""
 
-    spread: Spread
     varying: set[str]
+
+    @property
+    def spread(self) -> Spread: ...
 
     def system(self, model: Model, values: Values) -> Any: ...
 
@@ -398,10 +400,10 @@ class Timeline:
             if is_poor and half > 1e-9 * max(abs(middle), 1.0):
                 return Piece(low, low, Values(), {})
             fits[name] = [found[k] / half**k for k in range(1, len(found))]
-        own = fits.pop("", None)
+        own = np.concatenate(fits.pop("")) if "" in fits else None
         slopes = {slope_name(n, k): c for n, each in fits.items() for k, c in enumerate(each, 1)}
         values = self.with_gates(samples[-1], gates)
-        return Piece(low, high, values, slopes | {ORIGIN.name: middle}, own and np.concatenate(own))
+        return Piece(low, high, values, slopes | {ORIGIN.name: middle}, own)
 
     def system(self, piece: Piece) -> Any:
         system = self._built(self.model, piece.values)
@@ -448,7 +450,7 @@ class Timeline:
     @cached_property
     def _series_notes(self) -> tuple[str, ...]:
         return tuple(
-            f"The series '{name}' has its first value until t = {curve.times[0]:g}, where it starts."
+            f"The series '{name}' has its first value until t = {curve.times[0]:g}, its start."
             if curve.times[0] > 0
             else f"The series '{name}' ends at t = {curve.times[-1]:g}, before the start."
             for name, curve in self.curves.items()

@@ -48,6 +48,7 @@ _HOMES = {
     "analysis.control": ("control",),
     "fitting.fit": ("fit",),
     "files.load": ("load",),
+    "files.saved_fit": ("load_fit",),
     "files.sbml": ("to_sbml",),
     "files.examples": ("list_examples", "copy_example"),
 }
@@ -81,6 +82,7 @@ if TYPE_CHECKING:
     from kermack.files.examples import copy_example as copy_example
     from kermack.files.examples import list_examples as list_examples
     from kermack.files.load import load as load
+    from kermack.files.saved_fit import load_fit as load_fit
     from kermack.files.sbml import to_sbml as to_sbml
     from kermack.fitting.fit import fit as fit
     from kermack.formats.graph_sources import read_graph as read_graph

@@ -23,6 +23,7 @@ from kermack.analysis.ranges import (
     varied_scenario,
     with_values,
 )
+from kermack.analysis.ranking import Ranking, is_fit, ranking
 from kermack.analysis.reproduction import r0
 from kermack.analysis.tabular import Table, Tabular
 from kermack.analysis.threshold import threshold
@@ -30,7 +31,7 @@ from kermack.analysis.trajectory import output_times
 from kermack.errors import InputError, KermackError, NotApplicable, SourceLocation, listing, unknown
 from kermack.model.model import Model
 from kermack.model.parameters import TARGETS, names_in
-from kermack.result import plain
+from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
 from kermack.system import calibration
 from kermack.system.integrate import system_at
@@ -120,7 +121,7 @@ class _Question(NamedTuple):
 
 
 def compare(
-    scenarios: Sequence[Scenario | Model] | Mapping[str, Scenario | Model],
+    scenarios: Sequence[Scenario | Model | Result] | Mapping[str, Scenario | Model | Result],
     *,
     match: str | Mapping[str, float] | None = None,
     by: str | None = None,
@@ -130,13 +131,22 @@ def compare(
     workers: int | None = None,
     executor: Executor | None = None,
     progress: bool | None = None,
-) -> Comparison:
+) -> Comparison | Ranking:
     """The main results of each scenario, with thresholds in the parameter `by`.
 
     With `match` ("growth_rate" or "r0"), `by` is first set in each so that it equals the first's,
     or a number, as in "r0=2.5" or {"r0": 2.5}. Each of the `outputs`, a name or an expression,
     adds its total up to `until` if it is a count, and else its peak.
+
+    Fits of the same data, in place of scenarios, are ranked by AIC.
     """
+    if fits := _fits(scenarios):
+        if match or by or outputs or until is not None or at not in (0, "0"):
+            raise InputError(
+                "match, by, outputs, until and at are for scenarios, and these are fits",
+                "Leave them out, or compare each fit's scenario.",
+            )
+        return ranking(fits)
     named = _named(scenarios, at)
     first_name, first = next(iter(named.items()))
     match, target = _matched(match, first)
@@ -196,6 +206,19 @@ def _matched(given: Any, first: Scenario) -> tuple[str | None, float | None]:
     if quantity == "r0" and target is not None and target <= 0:
         raise InputError(f"R0 cannot be matched to {target:g}", "Give a number above 0.")
     return quantity, target
+
+
+def _fits(given: Any) -> dict[str, Any]:
+    """By name; none if these are scenarios."""
+    each = [*given.values()] if isinstance(given, Mapping) else given
+    if not (isinstance(each, list | tuple) and any(map(is_fit, each))):
+        return {}
+    if len(each) < 2 or not all(map(is_fit, each)):
+        raise InputError(
+            "a ranking needs two fits or more, and no scenario", "Fit each to the same data first."
+        )
+    names = given if isinstance(given, Mapping) else [fit._origin.title or "fit" for fit in each]
+    return dict(zip(distinct([*map(str, names)]), each, strict=True))
 
 
 def _named(given: Any, at: Any) -> dict[str, Scenario]:

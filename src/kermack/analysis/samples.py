@@ -12,6 +12,7 @@ import numpy as np
 from kermack.analysis.distributions import distribution
 from kermack.analysis.entries import assigned, entries
 from kermack.analysis.ranges import by_parameter, checked_count, factor_notes, with_values
+from kermack.analysis.ranking import is_fit
 from kermack.errors import ComputationError, InputError, KermackError, listing, unknown
 from kermack.model.parameters import Target
 from kermack.scenario import Scenario
@@ -33,8 +34,11 @@ class Samples:
 def sampled(
     scenario: Scenario, vary: Any, draws: Any, count: int | None, usual: int, seed: int, spare: int
 ) -> Samples:
-    """There are at least `spare` more samples than names. Without a `count`, all draws are used."""
-    columns, notes = ({}, []) if draws is None else _columns(scenario, draws)
+    """There are at least `spare` more samples than names.
+
+    Without a `count`, all draws are used; of a fit's thousands, the `usual` number.
+    """
+    columns, notes = ({}, []) if draws is None else columns_of(scenario, draws)
     given = by_parameter(scenario, vary) if vary or not columns else {}
     for name in given.keys() & columns.keys():
         raise InputError(f"{name} is both varied and drawn", "Leave it out of one.")
@@ -43,6 +47,7 @@ def sampled(
     least = len(laws) + len(columns) + spare if spare else 2
     if drawn is not None and drawn < least:
         raise InputError(f"{drawn} draws are too few", f"Give at least {least}.")
+    count = min(drawn or usual, usual) if count is None and is_fit(draws) else count
     count = (drawn or usual) if count is None else count
     count = checked_count(count, "the number of samples", least, drawn or MOST_SAMPLES)
     # At random, as evenly spaced draws could fall in step with interleaved chains.
@@ -61,10 +66,25 @@ def sampled(
     return Samples(table, sources, notes)
 
 
-def _columns(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], list[str]]:
+def as_fitted(scenario: Scenario, draws: Any) -> Scenario:
+    """If the draws are a fit, the scenario with its clock, settings and values."""
+    return draws._origin.continued(scenario) if is_fit(draws) else scenario
+
+
+def central(rows: np.ndarray) -> int:
+    """The draw nearest to the medians, which themselves may lie off a curved ridge."""
+    ranks = rows.argsort(axis=0).argsort(axis=0) / len(rows) - 0.5
+    return int((ranks**2).sum(axis=1).argmin())
+
+
+def columns_of(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], list[str]]:
     """A fit may have estimated more than the scenario knows, such as the noise in its data."""
-    is_fit = not hasattr(draws, "items") and hasattr(draws, "draws")
-    draws = draws.draws if is_fit else draws
+    is_result, notes = not hasattr(draws, "items") and hasattr(draws, "draws"), []
+    if is_fit(draws):
+        notes += ["The fit has not converged, so do not rely on its draws."] * (not draws.converged)
+        draws = draws._draws_for(scenario)
+    elif is_result:
+        draws = draws.draws
     if not hasattr(draws, "items"):
         raise InputError(
             "the draws are not arrays by name",
@@ -88,14 +108,14 @@ def _columns(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], lis
                 "Give one number for each draw, with chains one after another.",
             )
         columns[name] = column
-    if others and not (is_fit and columns):
+    if others and not (is_result and columns):
         raise unknown("parameter", others[0], known)
     if len({len(column) for column in columns.values()}) != 1:
         lengths = listing(f"{name} has {len(column):,}" for name, column in columns.items())
         cause = f"the draws are not equally long: {lengths}" if columns else "there are no draws"
         raise InputError(cause, "Give every parameter one number for each draw.")
     note = f"The draws of {listing(others)} were not used: the scenario has no such parameter."
-    return columns, [note] * bool(others)
+    return columns, notes + [note] * bool(others)
 
 
 def with_sample(scenario: Scenario, sample: Mapping[str, float]) -> Scenario:

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
 from kermack.analysis.entries import assigned, entries
+from kermack.analysis.samples import central
 from kermack.analysis.tabular import Table, Tabular
+from kermack.errors import InputError, SourceLocation
+from kermack.fitting import netcdf
+from kermack.fitting.origin import Origin
 from kermack.model.parameters import Target
-from kermack.result import plain
+from kermack.result import display, plain
 from kermack.scenario import Scenario
 
 
@@ -73,6 +81,7 @@ class Fit(Tabular):
     chains: Mapping[str, np.ndarray]
     _noise: tuple[str, ...]  # the unknowns that the scenario does not name
     _scenario: Scenario | None = field(compare=False)
+    _saved_origin: Origin | None = field(default=None, kw_only=True)
 
     def __getitem__(self, name: str) -> Estimate:
         return {**self.derived, **self.estimates}[name]
@@ -83,17 +92,67 @@ class Fit(Tabular):
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """Joint samples of the scenario's numbers, for `impact`, `uncertainty` and `simulate`."""
+        """Joint samples of the scenario's numbers. Other questions take the fit itself as draws."""
+        return self._draws(self._scenario)
+
+    def _draws(self, scenario: Scenario | None) -> dict[str, np.ndarray]:
         kept = [name for name in self.estimates if name in self.chains and name not in self._noise]
-        step = -(-max((each.size for each in self.chains.values()), default=1) // 4_000)
+        targets = scenario._parameters.of_type(Target) if scenario and kept else {}
+        size = max((each.size for each in self.chains.values()), default=1)
+        step = -(-size // (1_000 if targets else 4_000))
         found = {name: self.chains[name].ravel()[::step] for name in kept}
-        if (scenario := self._scenario) and found:
-            for name in scenario._parameters.of_type(Target):  # it was set anew for each
-                own = [entries(scenario, each)[0] for each in kept]
-                rows = zip(*[found[each].tolist() for each in kept], strict=True)
-                each = (assigned(scenario, dict(zip(own, row, strict=True))) for row in rows)
-                found[name] = np.array([one._values[name] for one in each])
+        if scenario and targets:  # they were set anew for each
+            own, factors = [entries(scenario, n)[0] for n in kept], self._origin.factors(scenario)
+            rows = np.column_stack([found[name] * factors.get(name, 1) for name in kept]).tolist()
+            each = [assigned(scenario, dict(zip(own, row, strict=True)))._values for row in rows]
+            found |= {name: np.array([values[name] for values in each]) for name in targets}
         return found
+
+    def _draws_for(self, scenario: Scenario) -> dict[str, np.ndarray]:
+        """With each factor as one on the values that this scenario has."""
+        if not (found := self._draws(self._scenario or scenario)):
+            raise InputError("this fit has no draws", "Fit without evaluate, and let it finish.")
+        return found | {n: found[n] * each for n, each in self._origin.factors(scenario).items()}
+
+    @cached_property
+    def _origin(self) -> Origin:
+        if self._saved_origin is not None:
+            return self._saved_origin
+        assert self._scenario
+        point = {name: each.point for name, each in self.estimates.items()}
+        if self.method == "posterior":
+            rows = np.column_stack([each.ravel() for each in self.chains.values()])
+            point = dict(zip(self.chains, rows[central(rows)].tolist(), strict=True))
+        kept = {
+            n: value for n, value in point.items() if n not in self._noise and value is not None
+        }
+        return Origin.of(self._scenario, kept)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NetCDF file (.nc), which `load_fit` and ArviZ read."""
+        if Path(path).suffix.lower() != ".nc":
+            raise InputError(
+                "the file type is not one that can be written",
+                "End the name in .nc. For the estimates alone, use to_csv.",
+                SourceLocation(str(path)),
+            )
+        apart = ("chains", "_scenario", "_saved_origin")
+        record = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in apart}
+        for key in ("estimates", "derived"):
+            record[key] = {name: vars(each) for name, each in record[key].items()}
+        file, relative = self._origin.file, None
+        if file and os.path.isabs(file):
+            with suppress(ValueError):  # on another drive
+                relative = Path(os.path.relpath(file, Path(path).parent)).as_posix()
+        record |= {"origin": vars(self._origin), "relative_file": relative}
+        netcdf.write(path, record, self.chains)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: estimates, forecasts, figures and the data."""
+        display("page.fit").write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        return str(display("page.fit").notebook(self))
 
     def to_dict(self) -> dict[str, Any]:
         return plain({k: v for k, v in vars(self).items() if k != "chains" and k[0] != "_"})

@@ -22,17 +22,28 @@ def list_examples() -> dict[str, str]:
     return {name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in paths}
 
 
+def data_files(name: str) -> list[Path]:
+    """The tables that ship with an example."""
+    tables = tomllib.loads(example_paths()[name].read_text("utf-8")).get("data", [])
+    return [FOLDER / table["file"] for table in tables]
+
+
 def copy_example(name: str, destination: str | os.PathLike[str] | None = None) -> Path:
-    """Copy an example out to edit. An existing file is never replaced."""
+    """Copy an example out to edit, with its data beside it. An existing file is never replaced."""
     paths = example_paths()
     if name not in paths:
         raise unknown("example", name, paths)
     target = Path(destination or ".")
     if target.is_dir():
         target /= paths[name].name
-    if target.exists():
-        raise InputError(
-            "the file exists", "Choose another name, or remove it.", SourceLocation(str(target))
-        )
-    write_text(target, paths[name].read_text("utf-8"))
+    texts = {target: paths[name].read_text("utf-8")}
+    for source in data_files(name):
+        copy = target.parent / source.name
+        if not (copy.is_file() and copy.read_bytes() == source.read_bytes()):
+            texts[copy] = source.read_text("utf-8")
+    for path in filter(Path.exists, texts):
+        remedy = f"Choose another {'name' if path == target else 'folder'}, or remove it."
+        raise InputError("the file exists", remedy, SourceLocation(str(path)))
+    for path, text in texts.items():
+        write_text(path, text)
     return target

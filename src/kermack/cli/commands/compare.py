@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 def command(
     files: Annotated[
-        list[str], typer.Argument(metavar="FILE FILE...", help="Scenario files or examples' names.")
+        list[str],
+        typer.Argument(metavar="FILE FILE...", help="Scenario files, examples, or saved fits."),
     ],
     match: Annotated[
         str | None,
@@ -44,15 +45,21 @@ def command(
     out: ranges.Table = None,
     plot: common.Plot = None,
 ) -> None:
-    """One disease in several populations, side by side."""
+    """One disease in several populations, side by side. Or saved fits, ranked by AIC."""
     from kermack.analysis.compare import distinct
+    from kermack.files.saved_fit import is_saved_fit
     from kermack.simulation.parallel import connect
 
     ranges.check_table(out)
     stems = [Path(file).stem for file in files]
     names = distinct(stems if len(set(stems)) == len(set(files)) else files)
-    scenarios = {name: _load(file, settings) for name, file in zip(names, files, strict=True)}
-    scenarios = _without(scenarios, without or [])
+    if (settings or without) and any(map(is_saved_fit, files)):
+        raise InputError("--set and --without cannot change a saved fit", "Fit again with them.")
+    scenarios: dict[str, Any] = {
+        name: kermack.load_fit(file) if is_saved_fit(file) else _load(file, settings)
+        for name, file in zip(names, files, strict=True)
+    }
+    scenarios = _without(scenarios, without) if without else scenarios
     with connect(scheduler) as executor:
         result = kermack.compare(
             scenarios,

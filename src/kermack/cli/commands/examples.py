@@ -17,8 +17,12 @@ def command(
 ) -> None:
     """List the shipped examples, or copy one out to edit."""
     if name is not None:
+        from kermack.files.examples import data_files
+
         path = kermack.copy_example(name, out)
-        print(json.dumps({"file": str(path)}) if as_json else f"Wrote {path}.")
+        data = [str(path.parent / each.name) for each in data_files(name)]
+        written = {"file": str(path)} | ({"data": data} if data else {})
+        print(json.dumps(written) if as_json else f"Wrote {' and '.join([str(path), *data])}.")
         return
     titles = kermack.list_examples()
     if as_json:

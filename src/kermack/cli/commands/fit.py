@@ -39,21 +39,26 @@ def command(
         bool, typer.Option("--evaluate", help="Only the likelihood at the present values.")
     ] = False,
     forecast: Annotated[str | None, _text("T", "Forecast so far past the data.")] = None,
-    draws: Annotated[int | None, _text("N", "The effective sample size to reach.")] = None,
+    ess: Annotated[int | None, _text("N", "The effective sample size to reach.")] = None,
+    particles: Annotated[int | None, _text("N", "The particles of --stochastic.")] = None,
     seed: parallel.Seed = None,
     settings: common.Settings = None,
     without: common.Without = None,
     workers: parallel.Workers = None,
     scheduler: parallel.Scheduler = None,
     as_json: common.AsJson = False,
-    out: ranges.Table = None,
+    out: Annotated[
+        Path | None, _text("PATH", "Save all as .nc or .json, or a table as .csv, .md or .tex.")
+    ] = None,
     plot: common.Plot = None,
     panels: common.Panels = None,
+    report: Annotated[Path | None, _text("PATH", "Write an HTML page.")] = None,
 ) -> None:
     """Fit to data: estimates and R0 with intervals, and forecasts. Ctrl-C keeps what is done."""
     from kermack.simulation.parallel import connect
 
-    ranges.check_table(out)
+    common.check_destination(out, ".nc", ".csv", ".json", ".md", ".tex")
+    common.check_destination(report, ".html", ".htm")
     common.check_panels(panels, plot)
     scenario = common.load(
         file, [*[f"N={population}"] * bool(population), *(settings or [])], without
@@ -61,9 +66,14 @@ def command(
     keys: dict[str, Any] = {"file": data, "value": value, "time": time, "dates": dates}
     keys |= {"rows": _rows(rows or []), "cumulative": cumulative, "from": first, "until": until}
     unknowns = {
-        name: text if text.endswith(")") else ranges.ends(name, text) if text else True
-        for name, text in ranges.by_name(estimate or []).items()
+        name: text
+        if text.endswith(")")
+        else ranges.ends(name, text, "--estimate")
+        if text
+        else True
+        for name, text in ranges.by_name(estimate or [], "--estimate").items()
     }
+    more: dict[str, Any] = {} if particles is None else {"particles": particles}
     with connect(scheduler) as executor:
         result = kermack.fit(
             scenario,
@@ -73,15 +83,21 @@ def command(
             stochastic=stochastic,
             evaluate=evaluate,
             forecast=forecast,
-            draws=draws,
+            draws=ess,
             seed=seed,
             workers=workers,
             executor=executor,
             progress=True,
+            **more,
         )
     if result.interrupted:
         print(result.notes[0], file=sys.stderr)
-    ranges.finish(result, as_json, out, plot=plot, panel=panels)
+    if out and out.suffix.lower() == ".nc":
+        result.save(out)
+    ranges.finish(result, as_json, out)
+    if report is not None:
+        result.report(report)
+    common.draw(result, plot, panel=panels)
     if result.interrupted:
         raise typer.Exit(130)
 

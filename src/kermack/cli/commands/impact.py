@@ -18,6 +18,7 @@ def command(
     vary: Annotated[
         list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help=ranges.UNCERTAIN)
     ] = None,
+    draws: ranges.Draws = None,
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Samples of what is varied. 200, unless given.")
     ] = None,
@@ -41,7 +42,8 @@ def command(
 
     ranges.check_table(out)
     common.check_panels(panels, plot)
-    given, scenario = ranges.distributions(vary or []), common.load(file, settings, without)
+    given = ranges.distributions(vary or [])
+    scenario, drawn = ranges.load_with_draws(file, settings, without, draws)
     with connect(scheduler) as executor:
         result = kermack.impact(
             scenario,
@@ -49,6 +51,7 @@ def command(
             every=every,
             runs=runs,
             vary=given,
+            draws=drawn,
             samples=samples,
             level=level,
             seed=seed,

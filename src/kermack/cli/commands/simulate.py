@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import kermack
-from kermack.cli import common
+from kermack.cli import common, ranges
 from kermack.cli.parallel import Scheduler, Seed, Workers
 from kermack.errors import NotApplicable
 
@@ -23,6 +23,7 @@ def command(
     ] = None,
     every: common.Every = None,
     runs: Annotated[int, typer.Option(metavar="R", help="The number of runs.")] = 100,
+    draws: ranges.Draws = None,
     seed: Seed = None,
     points: Annotated[int, typer.Option(metavar="N", help="The number of output times.")] = 101,
     major: Annotated[
@@ -57,7 +58,7 @@ def command(
     common.check_panels(panels, plot)
     for table in (paths, risk, transmissions):
         common.check_destination(table, ".csv")
-    scenario = common.load(file, settings, without)
+    scenario, drawn = ranges.load_with_draws(file, settings, without, draws)
     if risk and scenario.population.kind != "network":
         raise NotApplicable("each node's risk is known only on a network", "Leave --risk out.")
     from kermack.simulation import exports
@@ -68,6 +69,7 @@ def command(
             scenario,
             until,
             runs=runs,
+            draws=drawn,
             seed=seed,
             points=points,
             every=every,

@@ -6,12 +6,18 @@ import typer
 
 import kermack
 from kermack.cli import common, parallel, ranges
+from kermack.errors import InputError
 
 
 def command(
     file: common.File,
-    vary: Annotated[list[str], typer.Option(metavar="NAME=LOW:HIGH", help=ranges.UNCERTAIN)],
-    samples: Annotated[int, typer.Option(metavar="N", help="The number of samples.")] = 1_000,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help=ranges.UNCERTAIN)
+    ] = None,
+    draws: ranges.Draws = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of samples. 1,000, unless given.")
+    ] = None,
     level: ranges.Level = 0.95,
     seed: parallel.Seed = None,
     at: common.At = "0",
@@ -27,12 +33,15 @@ def command(
     from kermack.simulation.parallel import connect
 
     ranges.check_table(out)
-    given = ranges.distributions(vary)
-    scenario = common.load(file, settings, without)
+    if not (vary or draws):
+        raise InputError("nothing is uncertain", "Give --vary NAME=LOW:HIGH, or --draws PATH.")
+    given = ranges.distributions(vary or [])
+    scenario, drawn = ranges.load_with_draws(file, settings, without, draws)
     with connect(scheduler) as executor:
         result = kermack.uncertainty(
             scenario,
             given,
+            draws=drawn,
             samples=samples,
             seed=seed,
             level=level,

@@ -45,12 +45,13 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     notes = tuple(note for note in fit.notes if not note.startswith(_NO_SCENARIO))
     # The folder may have been moved with the fit in it, or the fit on its own.
     files = [os.path.abspath(Path(path).parent / relative)] if relative else []
+    reasons = []
     for file in dict.fromkeys([*files, origin.file or ""]):
         try:
             return replace(fit, notes=notes, _scenario=_scenario(origin, file))
         except KermackError as error:
-            reason = f"{error.cause} ({error.place})" if str(error.place or "") else error.cause
-    return replace(fit, notes=(*notes, f"{_NO_SCENARIO}{reason}."))
+            reasons.append(error.cause + f" ({error.place})" * bool(str(error.place or "")))
+    return replace(fit, notes=(*notes, f"{_NO_SCENARIO}{reasons[0]}."))
 
 
 def _scenario(origin: Origin, file: str) -> Scenario:

@@ -19,7 +19,7 @@ _MOST_ROWS, _MOST_STRATA, _MOST_CLASSES = 8, 12, 30
 
 def describe(result: Fit) -> str:
     header, rows = estimates(result)
-    tables = [(f"Households in {name_of(d)}", households(d)) for d in result.data if is_homes(d)]
+    tables = [(f"Final sizes of {name_of(d)}", households(d)) for d in result.data if is_homes(d)]
     tables += [(forecast_title(each), forecast(each, is_short=True)) for each in result.forecast]
     return words.blocks(
         words.paragraph(headline(result)),

@@ -20,7 +20,7 @@ from kermack.analysis.outcome import (
 )
 from kermack.analysis.peak import PeakWatch
 from kermack.analysis.ranges import checked_count
-from kermack.analysis.samples import checked_level, refusals, sampled
+from kermack.analysis.samples import as_fitted, checked_level, refusals, sampled
 from kermack.analysis.tabular import Table, Tabular
 from kermack.analysis.trajectory import MAX_OUTPUT_VALUES, output_times
 from kermack.analysis.trials import KEPT_CURVES, Plan, Task, tried
@@ -116,8 +116,8 @@ def impact(
         every: The interval of the curves. Totals and peaks of the equations do not depend on it.
         runs: Simulate each row this often, for each sample, in place of solving the equations.
         vary: Uncertain parameters, as for `uncertainty`. Every row gets the same samples.
-        draws: Joint samples: equally long arrays by name, a DataFrame, or an object with `draws`.
-        samples: How many to take: by default 200, or all the draws.
+        draws: Joint samples: equally long arrays by name, a DataFrame, or a fit.
+        samples: How many to take: by default 200, or all the draws unless they are a fit's.
         level: The share that an interval holds.
         seed: Repeats the samples and the runs of an earlier result.
         leap: The tolerance of tau-leaping, as for `simulate`.
@@ -125,7 +125,7 @@ def impact(
     Example:
         >>> averted = impact(load("school_closure"), 365)["all"].averted["admissions"]
     """
-    scenario, level = as_scenario(subject), checked_level(level)
+    scenario, level = as_fitted(as_scenario(subject), draws), checked_level(level)
     if not scenario._measures:
         raise NotApplicable(
             "the scenario has no interventions",

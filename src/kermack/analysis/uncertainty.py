@@ -13,7 +13,7 @@ import numpy as np
 from kermack.analysis.mapping import Mapper
 from kermack.analysis.ranges import checked_count, time_notes, varied_scenario
 from kermack.analysis.reproduction import invasion
-from kermack.analysis.samples import checked_level, refusals, sampled, with_sample
+from kermack.analysis.samples import as_fitted, checked_level, refusals, sampled, with_sample
 from kermack.analysis.tabular import Table, Tabular
 from kermack.errors import KermackError, listing
 from kermack.model.model import Model
@@ -82,10 +82,11 @@ def uncertainty(
     """R0's distribution when the parameters in `vary` are drawn independently.
 
     Each is given as `(low, high)`, as text such as "gamma(0.25, 0.05)", or as a SciPy distribution.
-    `draws` are joint samples: equally long arrays by name, a DataFrame, or an object with `draws`.
-    By default there are 1,000 `samples`, or as many as there are draws.
+    `draws` are joint samples: equally long arrays by name, a DataFrame, or a fit.
+    By default there are 1,000 `samples`, or all the draws unless they are a fit's.
     """
-    at = as_scenario(subject)._time(at)
+    subject = as_fitted(as_scenario(subject), draws)
+    at = subject._time(at)
     scenario, level = varied_scenario(subject, at), checked_level(level)
     seed = secrets.randbits(32) if seed is None else checked_count(seed, "the seed", 0, 2**64 - 1)
     given = sampled(scenario, vary, draws, samples, 1_000, seed, 9)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import numbers
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +22,7 @@ from kermack.simulation.parallel import distribute, worker_count
 from kermack.simulation.progress import progress_bar
 from kermack.simulation.provenance import provenance
 from kermack.simulation.reporter import Reporter
-from kermack.simulation.runs import Collector, Job, run_batch
+from kermack.simulation.runs import Collector, Done, Job, run_batch
 from kermack.simulation.saved import EnsembleParts
 from kermack.system.process import (
     Process,
@@ -45,6 +46,7 @@ def simulate(
     until: Any = None,
     *,
     runs: int = 100,
+    draws: Any = None,
     seed: int | None = None,
     points: int = 101,
     times: Sequence[Any] | np.ndarray | None = None,
@@ -67,12 +69,18 @@ def simulate(
     `paths` keeps each run, and `by_place` follows each patch or group through time. On a network,
     `transmissions` keeps who infected whom, and `annealed` draws partners afresh at each contact.
     `leap` is the tolerance of tau-leaping, such as 0.03; without it runs are exact.
+    With `draws`, a fit or joint samples by name, each run takes its own values.
 
     The work goes to `workers` threads, or to any `concurrent.futures` executor or Dask client. A
     seed gives the same ensemble wherever it runs. Ctrl-C returns the runs that are finished.
     """
     scenario = as_scenario(subject)
     runs, seed = whole(runs, "runs", 1, MAX_RUNS), checked_seed(seed)
+    drawn = None
+    if draws is not None:  # samples belong to the layer above
+        module = importlib.import_module("kermack.analysis.drawn_runs")
+        drawn = module.DrawnRuns(scenario, draws, runs, seed)
+        scenario = drawn.scenario
     until, times, width = (
         scenario._time(until),
         scenario._time(times),
@@ -89,9 +97,9 @@ def simulate(
     process = process_of(scenario)
     reporter = Reporter(scenario, process, request)
     options = {"workers": workers, "executor": executor, "progress": progress, "reporter": reporter}
-    return ensemble_of(
-        scenario, process, reporter.request, grid, runs, major=major, paths=paths, **options
-    )
+    options |= {"major": major, "paths": paths, "work": drawn or run_batch}
+    found = ensemble_of(scenario, process, reporter.request, grid, runs, **options)
+    return drawn.described(found) if drawn else found
 
 
 def ensemble_of(
@@ -107,6 +115,7 @@ def ensemble_of(
     executor: Any = None,
     progress: Any = None,
     reporter: Reporter | None = None,
+    work: Callable[[Job, range, np.ndarray], Done] = run_batch,
 ) -> Ensemble:
     count, end, seed = worker_count(workers, executor), request.until, request.seed
     _prepare(process, request, scenario.population.kind)
@@ -134,7 +143,7 @@ def ensemble_of(
             advance=advance,
         )
         where = {"workers": workers, "executor": executor, "threads": True}
-        distribute(run_batch, job, found.batches(), found.collect, **where)
+        distribute(work, job, found.batches(), found.collect, **where)
     found.finish()
     if not found.count:
         raise KeyboardInterrupt

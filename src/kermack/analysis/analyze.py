@@ -9,14 +9,18 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 from kermack.analysis.checks import Check, Checker
+from kermack.analysis.cycles.motion import forcing_of
 from kermack.analysis.cycles.reached import LimitCycle, limit_cycles
 from kermack.analysis.equilibria import Equilibria, equilibria
 from kermack.analysis.final_size import FinalSize, final_size
+from kermack.analysis.generation_time import GenerationTime, from_matrices
 from kermack.analysis.long_run import long_run
 from kermack.analysis.outbreak import outbreak_probability
 from kermack.analysis.peak import Peak, first_wave
+from kermack.analysis.periodic.result import Periodic, periodic
 from kermack.analysis.ranges import checked_time
 from kermack.analysis.reproduction import Reproduction, effective, r0, require_pools
+from kermack.analysis.strains import InvasionNumber, invasion_numbers
 from kermack.errors import ComputationError, NotApplicable
 from kermack.model.model import Model
 from kermack.result import Result, display, plain
@@ -45,7 +49,10 @@ class Analysis(Result):
     r0: Reproduction | None
     r_initial: float | None
     growth_rate: float | None
+    periodic: Periodic | None
+    generation_time: GenerationTime | None
     equilibria: Equilibria | None
+    invasion_numbers: tuple[InvasionNumber, ...]
     limit_cycles: tuple[LimitCycle, ...]
     final_size: FinalSize | None
     peak: Peak | None
@@ -74,9 +81,12 @@ class Analysis(Result):
             "r_initial": self.r_initial,
             "growth_rate": self.growth_rate,
             "doubling_time": math.log(2) / (self.growth_rate or 1) if grows else None,
+            "periodic": self.periodic,
+            "generation_time": self.generation_time and self.generation_time._summary,
             "places": self._scenario._system.strata,
             "equilibria": None if self.equilibria is None else self.equilibria.points,
             "equilibria_complete": self.equilibria is not None and self.equilibria.complete,
+            "invasion_numbers": self.invasion_numbers,
             "limit_cycles": self.limit_cycles,
             "final_size": self.final_size,
             "peak": self.peak,
@@ -115,12 +125,35 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
         matrices = system.next_generation(at, system.disease_free(at))
         return matrices.growth_rate if matrices.is_finite else None
 
+    def seasonal() -> Periodic | None:
+        try:
+            forcing_of(scenario)
+        except NotApplicable as error:
+            if not scenario._period and "no common period" not in error.cause:
+                return None  # a trend or a trigger, of which nobody expects a periodic R0
+            where = f" ({error.place})" if error.place and str(error.place) else ""
+            raise NotApplicable(
+                f"there is no periodic R0, as {error.cause}{where}", error.remedy
+            ) from None
+        found = periodic(scenario)
+        return found if found and math.isfinite(found.growth_rate) else None  # it may fail too
+
+    def generations() -> GenerationTime | None:
+        if reproduction is None or not reproduction.value:
+            return None
+        return from_matrices(scenario, reproduction._system, reproduction._matrices, at)
+
+    seasons = ask("The periodic R0", seasonal)
     reproduction = ask("R0", lambda: r0(scenario, at=at))
     growth = ask(
         "The growth rate",
         growth_without_r0 if reproduction is None else lambda: reproduction.growth_rate,
     )
     points = ask("The equilibria", lambda: equilibria(scenario, at=at))
+    generation = ask("The generation time", generations)
+    invaders = ask(
+        "The invasion numbers", lambda: invasion_numbers(system, points) if points else ()
+    )
     size = ask("The final size", lambda: final_size(scenario))
     peak = ask("The peak", lambda: size.peak if size else first_wave(scenario._system))
     probability = ask("The outbreak probability", lambda: outbreak_probability(scenario, at=at))
@@ -150,7 +183,10 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
         r0=reproduction,
         r_initial=effective(system, at, system.initial),
         growth_rate=growth,
+        periodic=seasons,
+        generation_time=None if "r0" in withheld else generation,
         equilibria=points,
+        invasion_numbers=invaders or (),
         limit_cycles=reached.cycles if reached else (),
         final_size=size,
         peak=peak,

@@ -9,14 +9,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from kermack.analysis.periodic.result import floquet_of
 from kermack.analysis.ranges import factor_notes, present_value, varied_scenario, with_values
-from kermack.errors import ComputationError, KermackError, listing
+from kermack.errors import ComputationError, KermackError, NotApplicable, listing
 from kermack.model.model import Model
 from kermack.result import Result, plain
 from kermack.scenario import Scenario
+from kermack.system.forcing import forcing
 from kermack.system.integrate import system_at
 
 _RANGE = 1e12  # times the present value, up and down
+_PERIODIC_RANGE = 1e4  # each value costs an orbit
 Excess = Callable[[float], float | None]
 
 
@@ -34,39 +37,53 @@ class Threshold(Result):
     notes: tuple[str, ...]
     _scenario: Scenario = field(compare=False)
     _at: float = 0.0
+    periodic: bool = False  # whether it is where the periodic R0 is 1
 
     def to_dict(self) -> dict[str, Any]:
         return plain({k: v for k, v in vars(self).items() if not k.startswith("_")})
 
 
-def threshold(subject: Scenario | Model, parameter: str, *, at: Any = 0.0) -> Threshold:
-    """The threshold nearest to the parameter's present value, all others staying as they are."""
+def threshold(
+    subject: Scenario | Model, parameter: str, *, at: Any = 0.0, periodic: bool = False
+) -> Threshold:
+    """The threshold nearest to the parameter's present value, all others staying as they are.
+
+    With `periodic` it is where the periodic R0 is 1. Otherwise rates are held as they are at `at`.
+    """
     from scipy.optimize import brentq
 
     scenario = varied_scenario(subject, at)
     at = scenario._time(at)
     name = scenario._parameters.known(parameter)
     current, notes = present_value(scenario, name), factor_notes(scenario, [name])
-    here = _excess(scenario, at)
+    measure = _periodic_growth if periodic else _excess
+    if periodic and floquet_of(scenario) is None:
+        raise NotApplicable(
+            "there is no periodic threshold: no rate or intervention repeats",
+            "Leave out --periodic, or give the forcing an amplitude above 0.",
+        )
+    here = measure(scenario, at)
 
     def excess(value: float) -> float | None:
         try:
-            return _excess(with_values(scenario, {name: value}), at)
+            return measure(with_values(scenario, {name: value}), at)
         except KermackError:
             return None
 
     small = scenario._system.size <= 60
+    reach = _PERIODIC_RANGE if periodic else _RANGE
     sides = [
-        _brackets(excess, current, here, factor, small)
+        _brackets(excess, current, here, factor, small, reach)
         for factor in ((2.0, 0.5) if small else (4.0, 0.25))
     ]
     found: dict[float, str] = {}
     for bracket in itertools.chain.from_iterable(itertools.zip_longest(*sides)):
         if bracket is not None:
             (low, at_low), (high, _) = sorted(bracket)
-            root = brentq(lambda v: _defined(excess(v)), low, high, xtol=1e-300, rtol=1e-12)
+            rtol = 1e-8 if periodic else 1e-12
+            root = brentq(lambda v: _defined(excess(v)), low, high, xtol=1e-300, rtol=rtol)
             found[float(root)] = "above" if at_low <= 0 else "below"
-            if not small:
+            if periodic or not small:
                 break
     ranked = sorted(found, key=lambda value: abs(np.log(abs(value / (current or 1.0)) + 1e-300)))
     if not found:
@@ -78,11 +95,13 @@ def threshold(subject: Scenario | Model, parameter: str, *, at: Any = 0.0) -> Th
         notes.append(
             f"Stability also changes at {name} = {listing(f'{v:.6g}' for v in ranked[1:])}."
         )
-    if scenario.model.depends_on_time:
-        notes.append(f"Rates change in time; they were held as they are at t = {at:g}.")
+    if scenario.model.depends_on_time and not periodic:
+        advice = " If they repeat, --periodic gives the threshold over a whole period."
+        notes.append(f"Rates change in time; they were held as they are at t = {at:g}.{advice}")
     value = ranked[0] if ranked else None
     spreads = None if value is None else found[value]
-    return Threshold(name, value, current, spreads, tuple(ranked[1:]), tuple(notes), scenario, at)
+    others = tuple(ranked[1:])
+    return Threshold(name, value, current, spreads, others, tuple(notes), scenario, at, periodic)
 
 
 def _defined(value: float | None) -> float:
@@ -105,12 +124,21 @@ def _excess(scenario: Scenario, at: float) -> float:
     return matrices.radius - 1
 
 
+def _periodic_growth(scenario: Scenario, at: float) -> float:
+    """At an amplitude of 0 there is no period, and the constant rates decide."""
+    if (floquet := floquet_of(scenario)) is not None:
+        return floquet.growth_rate
+    at = max(at, forcing(scenario._system).start)
+    system = system_at(scenario._system, at)
+    return system.next_generation(at, system.disease_free(at)).growth_rate
+
+
 def _brackets(
-    excess: Excess, start: float, here: float, factor: float, thorough: bool
+    excess: Excess, start: float, here: float, factor: float, thorough: bool, reach: float
 ) -> Iterator[tuple[tuple[float, float], tuple[float, float]] | None]:
     """Walk away from `start`. Yields each step's ends if the sign changes in it, else None."""
     base = start or 1e-6
-    steps = int(np.log(_RANGE) / abs(np.log(factor)))
+    steps = int(np.log(reach if start else _RANGE) / abs(np.log(factor)))
     values = [base * factor**k for k in range(1 if start else 0, steps + 1)]
     if thorough and start:  # shares have their threshold near 1, where doubling would leap past
         values = [base * factor ** (k / 4) for k in range(1, 12) if k % 4] + values

@@ -64,7 +64,20 @@ class EarlySpread:
     @cached_property
     def survival(self) -> np.ndarray:
         """For each infected state, the probability that a case there starts a major outbreak."""
+        if (assumed := self.system._kept.get(("survival", self.start))) is not None:
+            return assumed
         return self._while_changing() if self.is_changing else self.survival_if_held
+
+    def assume(self, survival: np.ndarray) -> None:
+        """For every early spread in this system from this time, where it was found otherwise."""
+        self.system._kept["survival", self.start] = survival
+
+    def rates(self, t: float, healthy: np.ndarray) -> Matrix:
+        return self._events.rates(t, healthy)
+
+    def change(self, rates: Matrix, alive: np.ndarray) -> np.ndarray:
+        """The backward equation's ds/dt."""
+        return -_Backward(self._events, rates)(alive.clip(0.0, 1.0))
 
     @cached_property
     def survival_if_held(self) -> np.ndarray:
@@ -97,7 +110,7 @@ class EarlySpread:
             return events.rates(t, x, now)
 
         def change(rates: Callable[[float], Matrix], t: float, alive: np.ndarray) -> np.ndarray:
-            return -_Backward(events, rates(t))(alive.clip(0.0, 1.0))
+            return self.change(rates(t), alive)
 
         last = _Backward(events, rates(end))
         rtol, atol = (1e-8, 1e-13) if len(self.cases) <= DENSE_UP_TO else (1e-7, 1e-11)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,8 @@ from sympy import Expr
 
 from kermack.errors import NotApplicable, SourceLocation
 from kermack.model.codegen import evaluate
-from kermack.model.functions import TIME, Comparison, Floor, nodes
+from kermack.model.functions import TIME, Comparison, Floor, If, Step, nodes
+from kermack.model.schedule import Schedule
 from kermack.system.dynamics import Dynamics
 
 _MOST_TURNS = 64  # of the slowest rate, in a common period
@@ -35,6 +37,59 @@ def forcing(system: Dynamics, given: float | None = None) -> Forcing:
     """
     if not (system.program.schedules or system.timeline):
         return Forcing(None)
+    if ("forcing", given) not in system._kept:
+        waves = plain_waves(system)
+        is_one = not given and len(waves) == 1
+        system._kept["forcing", given] = Forcing(waves[0]) if is_one else _forcing(system, given)
+    return system._kept["forcing", given]
+
+
+def plain_waves(system: Dynamics) -> list[float]:
+    """Their periods, ascending, if time enters only through sums of sines and cosines.
+
+    Such rates hide no pulse, so nothing has to be searched for one.
+    """
+    if system.timeline:
+        return []
+    if "waves" not in system._kept:
+        system._kept["waves"] = []
+        system.rhs(0.0, system.initial)  # fills in the fields that depend on numbers alone
+        w, periods = system.program.at(system.p).w, set()
+        for stage, schedule in system.program.schedules.items():
+            fields = stage.operands.items()
+            values = {s.name: w[field.positions] for s, field in fields if field.is_steady}
+            if (waves := _waves(schedule)) is None:
+                return []
+            for height, speed in waves:
+                if not np.any(evaluate(height, values)):
+                    return []
+                speeds = np.abs(np.ravel(evaluate(speed, values))).tolist()
+                periods |= {float(f"{2 * math.pi / s:.15g}") for s in set(speeds) if s}
+        system._kept["waves"] = sorted(periods)
+    return system._kept["waves"]
+
+
+@functools.lru_cache(maxsize=64)
+def _waves(schedule: Schedule) -> list[tuple[Expr, Expr]] | None:
+    """The height and the angular speed of each."""
+    if schedule.time_steps or schedule.state_steps:
+        return None
+    found = []
+    for curve in schedule._curves:
+        waves = {n: sympy.Dummy() for n in curve.atoms(sympy.sin, sympy.cos) if n.has(TIME)}
+        if (plain := curve.xreplace(waves)).has(TIME, If, Step):
+            return None
+        for wave, symbol in waves.items():
+            if wave.has(If, Step):
+                return None
+            height, speed = plain.diff(symbol), wave.args[0].diff(TIME)
+            if height.has(*waves.values()) or speed.has(TIME):
+                return None
+            found.append((height.evalf(17), speed.evalf(17)))
+    return found
+
+
+def _forcing(system: Dynamics, given: float | None) -> Forcing:
     reader = _Reader(system)
     period = given if given and (reader.periods or reader.trends) else reader.common_period()
     start = 0.0 if reader.last_switch < 0 else reader.last_switch + (period or 1.0)

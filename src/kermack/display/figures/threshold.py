@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
+from kermack.analysis.periodic.result import floquet_of
+from kermack.analysis.ranges import is_factor, with_values
 from kermack.analysis.threshold import Threshold
 from kermack.display.figures import style
 from kermack.display.figures.reproduction import symbol
@@ -19,7 +21,7 @@ def draw(result: Threshold, ax: Axes | None = None) -> Axes:
     ax, system = style.axes(ax), result._scenario._system
     crossings = [value for value in (result.value, *result.others) if value is not None]
     marked = np.array([result.current, *crossings])
-    count = 61 if system.size <= 60 else 15
+    count = (31 if result.periodic else 61) if system.size <= 60 else 15
     if marked.min() > 0 and marked.max() > 30 * marked.min():
         ax.set_xscale("log")
         grid = np.geomspace(marked.min() / 3, marked.max() * 3, count)
@@ -41,9 +43,10 @@ def draw(result: Threshold, ax: Axes | None = None) -> Axes:
         ax.plot(crossings, [level] * len(crossings), marker="o", mfc="white", label=label, **dot)  # type: ignore[arg-type]
     ax.plot(result.current, now, marker="o", label=f"now: {number(result.current)}", **dot)  # type: ignore[arg-type]
     name = style.text(result.parameter)
-    varies = np.ndim(result._scenario.parameters[result.parameter]) > 0
+    varies = is_factor(result._scenario, result.parameter)
     ax.set_xlabel(f"factor on {name}" if varies else name)
-    ax.set_ylabel(symbol(system.r0_kind) if by_r0 else "growth rate")
+    measure = symbol(system.r0_kind) if by_r0 else "growth rate"
+    ax.set_ylabel("periodic " * result.periodic + measure)
     ax.margins(x=0)
     if by_r0:  # R0 soars as a rate of recovery nears zero
         ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * max(now, 1.0)))
@@ -54,10 +57,13 @@ def draw(result: Threshold, ax: Axes | None = None) -> Axes:
 
 def _measure(result: Threshold, value: float, by_r0: bool) -> float:
     """NaN where the model breaks down."""
-    present, t = result._scenario.parameters[result.parameter], result._at
+    t = result._at
     try:
-        changed = {result.parameter: value * present if np.ndim(present) else float(value)}
-        system = system_at(result._scenario.with_parameters(changed)._system, t)
+        scenario = with_values(result._scenario, {result.parameter: value})
+        if result.periodic and (floquet := floquet_of(scenario)):
+            found = floquet.r0 if by_r0 else floquet.growth_rate
+            return np.nan if found is None else found
+        system = system_at(scenario._system, t)
         matrices = system.next_generation(t, system.disease_free(t))
         if not (matrices.is_finite and matrices.f_is_nonnegative):
             return np.nan

@@ -2,7 +2,15 @@ from __future__ import annotations
 
 from kermack.analysis.analyze import Analysis
 from kermack.display import words
-from kermack.display.text import cycles, equilibria, final_size, reproduction
+from kermack.display.text import (
+    cycles,
+    equilibria,
+    final_size,
+    generation_time,
+    periodic,
+    reproduction,
+    strains,
+)
 from kermack.display.words import number, paragraph, percent
 
 
@@ -16,8 +24,11 @@ def describe(result: Analysis) -> str:
     ]
     return words.blocks(
         paragraph(title),
+        "" if result.periodic is None else periodic.findings(result.periodic),
         _without_r0(result) if result.r0 is None else reproduction.findings(result.r0),
+        "" if result.generation_time is None else generation_time.describe(result.generation_time),
         "" if result.equilibria is None else equilibria.findings(result.equilibria, result.r0),
+        strains.findings(result.invasion_numbers),
         *map(cycles.reached, result.limit_cycles),
         _trajectory(result),
         *own,

@@ -10,6 +10,7 @@ from kermack.analysis.cycles.reached import LimitCycle
 from kermack.analysis.sweep import Sweep
 from kermack.display.words import near_one, number, paragraph
 
+REACHED = "Limit cycle that the initial state leads to"
 _SHOWN = 12
 _EVENTS = {
     "period-doubling": "period doubling. A cycle of twice the period branches off that of {}.",
@@ -26,6 +27,11 @@ _ENDS = {
 
 
 def reached(cycle: LimitCycle) -> str:
+    head, ranges = sentences(cycle)
+    return "\n".join([REACHED, paragraph(head, 2, 4), paragraph(ranges, 4, 4)])
+
+
+def sentences(cycle: LimitCycle) -> tuple[str, str]:
     head = f"{cycle.kind}, {cycle.stability or 'stability unknown'}: period {number(cycle.period)}"
     if cycle.forcing_period:
         turns = round(cycle.period / cycle.forcing_period)
@@ -41,8 +47,7 @@ def reached(cycle: LimitCycle) -> str:
         if not math.isnan(most) and (most or cycle.min[name])
     ]
     more = f" and {len(spans) - _SHOWN} more" * (len(spans) > _SHOWN)
-    ranges = paragraph(", ".join(spans[:_SHOWN]) + more, 4, 4)
-    return "\n".join(["Limit cycle that the initial state leads to", paragraph(head, 2, 4), ranges])
+    return head, ", ".join(spans[:_SHOWN]) + more
 
 
 def followed(result: Sweep) -> list[str]:

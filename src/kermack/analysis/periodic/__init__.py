@@ -1,0 +1,1 @@
+"""Invasion under periodic rates and repeated interventions."""

@@ -129,15 +129,22 @@ def from_matrices(
             "there is no generation time: R0 is 0", "Give transmission a rate above 0."
         )
     infected = system.model.roles.infected
-    # Where strains tie, the two eigenvectors may belong to different ones.
-    is_split = matrices.size <= 60 or matrices.left @ matrices.right < 1e-12
-    if is_split and len(cycles := matrices.cycles()) > 1:
+    if _may_have_strains(system, matrices) and len(cycles := matrices.cycles()) > 1:
         matrices, block = _leading(matrices, cycles)
         infected = compartments_of(system, system.infected[block])
     left, stay = matrices.left / (matrices.left @ matrices.right), matrices.occupancy
     mean, square = float(left @ stay), 2 * float(left @ matrices.sojourn(stay))
     sd = math.sqrt(max(square - mean**2, 0.0))
     return GenerationTime(mean, sd, system.r0_kind, infected, at, matrices, scenario)
+
+
+def _may_have_strains(system: System, matrices: NextGeneration) -> bool:
+    """A large system is searched for them only if its eigenvectors give a sign."""
+    if matrices.size <= 60 or matrices.left @ matrices.right < 1e-4 / matrices.size:  # as in a tie
+        return True
+    times = np.bincount(system.infected, matrices.occupancy, system.size)
+    times = system.totals(times)[system.infected_compartments]
+    return bool(times.min() < 1e-9 * times.max())
 
 
 def compartments_of(system: System, states: np.ndarray) -> tuple[str, ...]:

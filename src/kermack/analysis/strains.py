@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,10 +42,10 @@ def invasion_numbers(system: System, points: Equilibria) -> tuple[InvasionNumber
         if not (resident and lacking and len(point.eigenvalues)):
             continue
         absent = _holding(system, lacking)
+        _require_plain_channels(system)
         matrices = _among(system, t, x, absent)
         if not (matrices.is_finite and (cycles := matrices.cycles())):
             continue
-        _require_the_split_of_r0(system, t, absent)
         is_stable = _is_stable_alone(point, matrices)
         by_name: dict[tuple[str, ...], list[np.ndarray]] = {}
         for block, _ in cycles:  # places that do not meet have a block each
@@ -93,19 +92,14 @@ def _block(matrices: NextGeneration, block: np.ndarray) -> NextGeneration:
     return NextGeneration(matrices.f.block(block, block), matrices.v.block(block, block))
 
 
-def _require_the_split_of_r0(system: System, t: float, absent: np.ndarray) -> None:
-    """A closure with ratios that are 0/0 without the invader has an F and a V of its own."""
+def _require_plain_channels(system: System) -> None:
+    """A closure whose ratios are 0/0 without infection has an F of its own, for R0 alone."""
     if type(system).new_infections is System.new_infections or system.channels.people is None:
         return
-    x = system.disease_free(t)
-    own = _block(system.next_generation(t, x), np.searchsorted(system.infected, absent))
-    general = _among(system, t, x, absent)
-    is_usable = system.r0_kind and general.is_finite and general.v_is_m_matrix
-    if not (is_usable and math.isclose(general.radius, own.radius, rel_tol=1e-6)):
-        raise NotApplicable(
-            "invasion numbers are not given under this closure",
-            "Use the annealed closure, or read the stability of each equilibrium.",
-        )
+    raise NotApplicable(
+        "invasion numbers are not given under this closure",
+        "Use the annealed closure, or read the stability of each equilibrium.",
+    )
 
 
 def _is_stable_alone(point: Equilibrium, absent: NextGeneration) -> bool | None:

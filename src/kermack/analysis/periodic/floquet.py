@@ -97,7 +97,7 @@ class _Matrices:
         # A reservoir may be counted in units that are far from those of the hosts.
         sizes = lapack.dgebal(np.abs(averaged.f.dense()) + np.abs(averaged.v.dense()), 1, 0)[3]
         self._balance = sizes / sizes[:, None]
-        self._bases = rates.bases and [np.array([m.dense() for m in b]) for b in rates.bases]
+        self._bases = [np.array([m.dense() for m in basis]) for basis in rates.bases or ()]
         self._exponents: dict[int, np.ndarray] = {}
 
     def log_radius(self, level: int, factor: float) -> float:

@@ -54,9 +54,9 @@ class Orbit:
         x = system.without_history() if given is None else given
         if not any(measure.move for measure in measures) and not self._moves_the_uninfected():
             self.fixed = held.disease_free(self.start)
-            if given is None and rates.start and system.program.schedules:  # what has ended counts
+            if given is None and rates.start:  # what has ended counts
                 self.fixed = held.settled(self.start, self._from_the_start(x))
-            x = self.fixed
+            x = self._with_pools(self.fixed)
         else:
             x = self._settled(self._from_the_start(x))
             # The population's own objections to any R0.
@@ -86,6 +86,17 @@ class Orbit:
             return self._solver.advance(x, 0.0, self.start, self.system.p)
         return Run(self.system, x, 0.0, rtol=FINE).sampled(np.array([self.start]))[0][0]
 
+    def _with_pools(self, x: np.ndarray) -> np.ndarray:
+        system, pools = self.system, self.system.indices(self.system.model.roles.susceptible)
+        before = system.totals(system.without_history())[pools].sum()
+        if system.given_disease_free is None and system.totals(x)[pools].sum() < 1e-7 * before:
+            raise NotApplicable(
+                "the periodic R0 is not given: in the end nobody is susceptible even without "
+                "infection, so it would be 0 for any disease",
+                "Add births or waning, or use solve.",
+            )
+        return x
+
     def _settled(self, start: np.ndarray) -> np.ndarray:
         system = self.system
 
@@ -101,18 +112,14 @@ class Orbit:
 
         most = 1_000 if system.size <= DENSE_UP_TO else 150
         found = fixed_point(after, start, _NOISE, most, 1e-9 * start.max())
-        if found is None or found.x.sum() > 1e9 * (start.sum() or np.inf):
+        if found is None:
             raise _never_repeats()
-        x, pools = found.x, system.indices(system.model.roles.susceptible)
-        if (
-            system.totals(x)[pools].sum()
-            < 1e-7 * system.totals(system.without_history())[pools].sum()
-        ):
-            raise NotApplicable(
-                "the periodic R0 is not given: in the end nobody is susceptible even without "
-                "infection, so it would be 0 for any disease",
-                "Add births or waning, or use solve.",
-            )
+        # Steady growth looks like rest once the numbers are huge, but twice as many do not fall.
+        if (grown := found.x > 100 * start.max()).any():
+            doubled = found.x * (1 + grown)
+            if after(doubled)[grown].sum() > (1 - 1e-7) * doubled[grown].sum():
+                raise _never_repeats()
+        x = self._with_pools(found.x)
         size = x + 1e-3 * x.max()
         if found.is_extrapolated and (way := (start - x) / size).any():
             base = after(x)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -72,7 +72,7 @@ def _rates(orbit: Orbit, stretch: Stretch) -> tuple[EarlySpread, Callable[[float
     if early.system.channels is not stretch.system.channels:  # its types are other states
         if orbit.fixed is None or orbit.system.given_disease_free is not None:
             raise _not_given("in this population unless the uninfected are at rest")
-        healthy = early.system.disease_free(middle)
+        healthy = cast(System, early.system).disease_free(middle)
         state = lambda _: healthy  # type: ignore[assignment]  # noqa: E731
 
     def rates(t: float) -> Matrix:

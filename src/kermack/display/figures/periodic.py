@@ -38,11 +38,11 @@ def panels(result: Periodic) -> list[Panel]:
     return found
 
 
-def _curve(result: Periodic, ax: Axes, values: Any, label: str, **look: Any) -> None:
+def _curve(result: Periodic, ax: Axes, values: Any, axis: str, **look: Any) -> None:
     """It is carried on to the end of the period, where it starts again."""
     ax.plot(np.r_[result.times, result.period], np.r_[values, values[0]], **look)
     unit = result._scenario._clock.unit
-    ax.set_xlabel(label + (f" ({unit}s)" if unit else ""))
+    ax.set_xlabel(axis + (f" ({unit}s)" if unit else ""))
     ax.margins(x=0)
 
 

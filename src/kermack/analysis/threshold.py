@@ -98,6 +98,7 @@ def threshold(
     if scenario.model.depends_on_time and not periodic:
         advice = " If they repeat, --periodic gives the threshold over a whole period."
         notes.append(f"Rates change in time; they were held as they are at t = {at:g}.{advice}")
+        notes += scenario._timeline.held_notes(at) if scenario._timeline else ()
     value = ranked[0] if ranked else None
     spreads = None if value is None else found[value]
     others = tuple(ranked[1:])

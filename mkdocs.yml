@@ -53,7 +53,10 @@ nav:
       - control.md
       - compare.md
   - Dynamics:
+      - generation-time.md
+      - seasons.md
       - cycles.md
+      - strains.md
   - Stochastic models:
       - simulation.md
       - network-simulation.md

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import resource
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -64,17 +65,20 @@ def on_patches() -> None:
 
     scenario = epidemic(synthetic(PATCHES), SEIR)
     km.r0(scenario)
-    started = time.process_time()
-    print(periodic(scenario).r0, time.process_time() - started)
+    started, before = time.process_time(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    periodic(scenario)
+    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+    print(added * 1024 / 1e6, time.process_time() - started)
 
 
 def measure() -> Iterator[Row]:
     yield beside_scipy()
-    output, memory = in_new_process(HERE + "from bench_periodic import *; on_patches()")
+    output, _ = in_new_process(HERE + "from bench_periodic import *; on_patches()")
+    memory, seconds = map(float, output.split())
     dense = (2 * PATCHES) ** 2 * 8 / 1e6
     yield Row(
         f"Periodic R0 of SEIR on {PATCHES:,} patches with commuting",
-        float(output.split()[1]),
+        seconds,
         "s",
-        f"{memory:.0f} MB in the whole process; one dense monodromy matrix takes {dense:.0f} MB",
+        f"{memory:.0f} MB more than R0 takes; one dense monodromy matrix takes {dense:.0f} MB",
     )

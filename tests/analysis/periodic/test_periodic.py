@@ -27,6 +27,7 @@ POPULATIONS = {
 }
 TERM = {"name": "holiday", "from": 2, "duration": 3, "every": 10, "scale": {"beta": 0.3}}
 TREAT = {"name": "treat", "at": 3, "every": 10, "move": "I -> R", "share": 0.6}
+SCREEN = {"name": "screen", "from": 4, "duration": 2, "every": 10, "move": "E -> R", "rate": 0.7}
 VACCINATE = {"name": "vaccinate", "at": 0, "every": 10, "move": "S -> V", "share": 0.5}
 
 
@@ -44,7 +45,9 @@ def seir(kind, forcing, **options):
     return scenario(text, POPULATIONS[kind](), [forcing] if forcing else [], **options)
 
 
-@pytest.mark.parametrize("forcing", [None, TERM, TREAT, VACCINATE], ids=lambda f: f and f["name"])
+@pytest.mark.parametrize(
+    "forcing", [None, TERM, TREAT, SCREEN, VACCINATE], ids=lambda f: f and f["name"]
+)
 @pytest.mark.parametrize("kind", POPULATIONS)
 def test_a_trace_of_cases_grows_at_the_growth_rate(kind, forcing):
     case = seir(kind, forcing, cases=1e-30, beta=0.9)

@@ -14,12 +14,13 @@ from kermack.analysis.cycles.motion import FINE, Motion
 from kermack.analysis.periodic.iteration import dominant, fixed_point
 from kermack.engine.solver import Solver
 from kermack.errors import NotApplicable
+from kermack.model.parameters import Values
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
 from kermack.system.forcing import Forcing, plain_waves
 from kermack.system.integrate import Run, Step, system_at
 from kermack.system.steering import ALL_BUT_NONE
 from kermack.system.system import System
-from kermack.system.timeline import Piece
+from kermack.system.timeline import On
 
 _NOISE = 3e-10  # of the state after one period
 
@@ -40,6 +41,7 @@ class Orbit:
         assert rates.period
         self.system, self.period, self._motion = system, rates.period, Motion(system, rates)
         self.start, self.end = self._motion.start, self._motion.start + rates.period
+        self._systems: dict[On, System] = {}
         self._solver: Solver | None = None
         if waves := plain_waves(system):
             quarters = round(4 * self.period / waves[0])
@@ -66,10 +68,17 @@ class Orbit:
         self._x = x
 
     def in_force(self, t: float) -> System:
+        if not (timeline := self.system.timeline):
+            return self.system
+        if (on := timeline.scheduled(t)) not in self._systems:
+            self._systems[on] = self._built(timeline.piece(t, on).values)
+        return self._systems[on]
+
+    def _built(self, values: Values) -> System:
+        """Not the timeline's own, which opens a move in the channels alone: F and V may not be
+        taken from those."""
         timeline = self.system.timeline
-        return (
-            timeline.system(timeline.piece(t, timeline.scheduled(t))) if timeline else self.system
-        )
+        return timeline.builder.system(timeline.model, values)
 
     def _moves_the_uninfected(self) -> bool:
         system = self.system
@@ -194,7 +203,7 @@ class Orbit:
             with np.errstate(divide="ignore"):
                 hazard = np.minimum(-np.log1p(-share), ALL_BUT_NONE)
             shut, wide = (
-                timeline.system(Piece(t, t, timeline.with_gates(values, gates), {}))
+                self._built(timeline.with_gates(values, gates))
                 for gates in ({}, {k: hazard * timeline.gate(k)})
             )
             yield wide.next_generation(t, x).v - shut.next_generation(t, x).v

@@ -61,7 +61,7 @@ def _arrival(orbit: Orbit, t: float) -> System:
     """The system in force, in which cases meet the uninfected as they are on the orbit."""
     system = orbit.in_force(t)
     system = system.with_numbers(system.p)
-    vars(system).update(timeline=None, without_cases=lambda: orbit.at(t).copy())
+    vars(system)["without_cases"] = lambda: orbit.at(t).copy()
     return system
 
 

@@ -20,6 +20,7 @@ _HOMES = {
     "populations.well_mixed.population": ("WellMixed",),
     "analysis.analyze": ("analyze",),
     "analysis.reproduction": ("r0",),
+    "analysis.generation_time": ("generation_time",),
     "analysis.equilibria": ("equilibria",),
     "analysis.final_size": ("final_size",),
     "analysis.threshold": ("threshold",),
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
     from kermack.analysis.final_size_distribution import (
         final_size_distribution as final_size_distribution,
     )
+    from kermack.analysis.generation_time import generation_time as generation_time
     from kermack.analysis.impact import impact as impact
     from kermack.analysis.outbreak import outbreak_probability as outbreak_probability
     from kermack.analysis.persistence import persistence as persistence

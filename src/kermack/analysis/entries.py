@@ -90,7 +90,8 @@ def _people(scenario: Scenario, name: str) -> np.ndarray:
 def assigned(scenario: Scenario, values: Mapping[Entry, float]) -> Scenario:
     """People who are given for several strata together are shared out evenly."""
     whole = {e.base: v for e, v in values.items() if e.part is None and e.base in scenario._values}
-    initial = {e.base: v for e, v in values.items() if e.part is None and e.base not in whole}
+    initial: dict[str, Any] = {e.base: v for e, v in values.items() if e.part is None}
+    initial = {name: value for name, value in initial.items() if name not in whole}
     changes = varied(scenario, whole)
     new = scenario.with_parameters(changes) if changes else scenario
     parts: dict[str, Any] = {}
@@ -101,9 +102,8 @@ def assigned(scenario: Scenario, values: Mapping[Entry, float]) -> Scenario:
             series = parts.get(entry.base, new._parameters[entry.base])
             parts[entry.base] = series.with_level(entry.part, value)
         elif entry.base in scenario._values:
-            parts[entry.base] = np.where(
-                entry.part, value, parts.get(entry.base, new._values[entry.base])
-            )
+            before: Any = parts.get(entry.base, new._values[entry.base])
+            parts[entry.base] = np.where(entry.part, value, before)
         else:
             before = initial[entry.base] if entry.base in initial else _people(scenario, entry.base)
             initial[entry.base] = np.where(entry.part, value / entry.part.sum(), before)

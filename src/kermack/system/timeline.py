@@ -252,8 +252,11 @@ class Timeline:
         return measure.amount == "rate" and (source in infected or target not in infected)
 
     def _built(self, model: Model, values: Values, *, is_held: bool = False) -> Any:
-        """Unless it `is_held`, the gates of moves may be those of another time."""
-        key = (model, is_held, *(np.asarray(values[n]).tobytes() for n in sorted(self.varying)))
+        """Plain states see the gates of moves only through `p`, which `system` sets."""
+        names = sorted(self.varying)
+        if is_held or self.baseline.channels.people is not None:
+            names += [m.gate for m in self.measures if m.gate in model.parameters]
+        key = (model, is_held, *(np.asarray(values[name]).tobytes() for name in names))
         if (system := self._systems.get(key)) is None:
             system = self.builder.system(model, values)
             first = self._systems.setdefault(model, system)

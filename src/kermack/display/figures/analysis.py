@@ -13,9 +13,11 @@ from kermack.analysis.trajectory import Trajectory
 from kermack.display.figures import (
     equilibria,
     final_size,
+    generation_time,
     heterogeneous,
     households,
     model,
+    periodic,
     reproduction,
     strata,
     style,
@@ -26,8 +28,9 @@ from kermack.display.figures.panels import Choice, Panel, arrange
 from kermack.errors import KermackError
 
 _FIRST = (
-    "course infected seroprevalence phase elasticities spread prevalence attack_rates households "
-    "household_final_size household_course selection transmission variance r final_size"
+    "course infected seasons outbreak_by_time seroprevalence phase elasticities spread prevalence "
+    "attack_rates households household_final_size household_course selection transmission variance "
+    "r final_size"
 )
 
 
@@ -72,6 +75,10 @@ def panels(result: Analysis, plane: Sequence[str] | None = None) -> list[Panel]:
         found += equilibria.panels(result.equilibria, lambda: solved, plane)
     if result.r0 is not None and result.r0.value:
         found += reproduction.panels(result.r0)
+    if result.periodic is not None:
+        found += periodic.panels(result.periodic)
+    if result.generation_time is not None:
+        found += generation_time.panels(result.generation_time)
     if result.final_size is not None and solved:
         found += final_size.panels(result.final_size, needed)
     limit = None if result.final_size is None else result.final_size.attack_rate_limit

@@ -13,7 +13,7 @@ from kermack.analysis.reproduction import Reproduction
 from kermack.display import words
 from kermack.display.figures.marks import names, type_of
 from kermack.display.page import blocks
-from kermack.display.text import final_size
+from kermack.display.text import cycles, final_size, generation_time, periodic, strains
 from kermack.display.words import near_one, number, percent
 from kermack.errors import listing
 
@@ -23,6 +23,8 @@ _MOST_STRATA = 100
 
 def verdict(result: Analysis) -> str:
     """One sentence that answers the first question."""
+    if result.periodic is not None:
+        return f"Over whole periods, infection {periodic.verdict(result.periodic)}."
     sentence, timed = _invasion(result), result.r0 or result.equilibria
     if timed is None or not result._scenario.model.depends_on_time:
         return sentence
@@ -54,6 +56,11 @@ def _persists(point: Equilibrium) -> bool:
 def key_numbers(result: Analysis) -> list[tuple[str, str]]:
     """Values with their names."""
     found = []
+    if (seasons := result.periodic) is not None and seasons.r0 is not None:
+        # The numbers of one instant would contradict it.
+        found.append((near_one(seasons.r0), "the periodic reproduction number"))
+        found.append((number(seasons.period), "period of the rates"))
+        return [*found, (number(seasons.growth_rate, 3), "growth rate over whole periods")]
     if (r0 := result.r0) is not None and r0.value is not None:
         found.append((near_one(r0.value), f"{_symbol(r0)}, the {r0.kind} reproduction number"))
     if rate := _growth(result):
@@ -80,10 +87,17 @@ def _symbol(r0: Reproduction) -> str:
 
 
 def statements(result: Analysis) -> Markup:
+    seasons, generations = result.periodic, result.generation_time
+    held = f", with the rates of t = {result.r0.at:g}" if seasons and result.r0 else ""
+    early = early_spread(result.r0, _growth(result))
+    early += generation_time.sentences(generations) if generations else []
     parts = [
-        ("Near the disease-free state", early_spread(result.r0, _growth(result))),
+        ("Over a whole period", periodic.sentences(seasons) if seasons else []),
+        (f"Near the disease-free state{held}", early),
         ("From the initial state", _trajectory(result)),
         ("In the long run", [] if result.equilibria is None else long_run(result.equilibria)),
+        ("Invasion numbers", strains.sentences(result.invasion_numbers)),
+        *[(cycles.REACHED, list(cycles.sentences(cycle))) for cycle in result.limit_cycles],
         *[(finding.title, list(finding.lines)) for finding in result._findings],
         ("Notes", list(result.notes)),
     ]

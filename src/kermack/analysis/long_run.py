@@ -43,6 +43,7 @@ def long_run(system: System, attractors: Sequence[np.ndarray] = ()) -> LongRun:
     earliest = max(earliest, 2 * last_change(system)[0])
     acting = np.delete(np.arange(size), system.tallies)
     mark_time, mark, mark_cases = 0.0, np.r_[start[acting], 0.0], cases
+    swing = np.zeros(len(acting))
     checkpoints = 2.0 ** np.arange(-4, 60)  # near ones, so that the far end is no sign of stiffness
     steps = integrate(
         system, start, 0.0, 2.0**60, rtol=ROUGH, count_infections=True, checkpoints=checkpoints
@@ -69,6 +70,8 @@ def long_run(system: System, attractors: Sequence[np.ndarray] = ()) -> LongRun:
                 run.failure = f"with {size:,} states, the check stops after {count} steps"
             if count == most_steps or run.negative:
                 break
+            if system.model.depends_on_time:  # a cycle may be in the same phase at two marks
+                swing = np.maximum(swing, np.abs(run.state[acting] - mark[:-1]))
             if step.end >= 1.5 * mark_time:
                 now = np.r_[run.state[acting], run.infections]
                 is_still = np.all(
@@ -78,10 +81,11 @@ def long_run(system: System, attractors: Sequence[np.ndarray] = ()) -> LongRun:
                 is_near = any(
                     np.allclose(now[:-1], x[acting], 1e-2, 1e-12 * x.max()) for x in attractors
                 )
-                if (is_still or is_near) and step.end >= earliest:
+                is_cycling = np.any(swing > 2 * np.abs(now - mark)[:-1] + 1e-5 * now[:-1].max())
+                if (is_still or is_near) and step.end >= earliest and not is_cycling:
                     run.is_at_rest = True
                     break
-                mark_time, mark, mark_cases = step.end, now, cases
+                mark_time, mark, mark_cases, swing = step.end, now, cases, 0 * swing
     except ComputationError as error:
         run.failure = error.cause
     return run

@@ -120,3 +120,45 @@ def test_a_series_for_each_stratum_in_rows_or_in_columns(read):
 def test_bad_rows_are_named(read, row, keys, words):
     with pytest.raises(km.InputError, match=f"(?s){words}"):
         read(f"{SAVED['long'][0]}\n{row}", **keys)
+
+
+MONTHS = pandas.date_range("2020-01-01", periods=5, freq="MS")
+
+
+@pytest.mark.parametrize(
+    ("header", "dates", "keys"),
+    [
+        ("month", MONTHS.strftime("%Y-%m"), {}),
+        ("month", MONTHS.strftime("%b %Y"), {}),
+        ("month_start", MONTHS.strftime("%Y-%m-%d"), {}),
+        ("date", MONTHS.strftime("%Y-%m-%d"), {"dated": "start"}),
+        ("date", MONTHS.shift(1).strftime("%Y-%m-%d"), {}),
+        ("date", (MONTHS.shift(1) - pandas.Timedelta(days=1)).strftime("%Y-%m-%d"), {}),
+    ],
+)
+def test_a_month_counts_its_own_days(header, dates, keys):
+    arrivals = km.Scenario(km.Model("-> A : 100"), initial={"A": 0})
+    frame = pandas.DataFrame({header: dates, "n": 100 * MONTHS.days_in_month})
+    data = [{"file": frame, "model": "-> A", "noise": "poisson"} | keys]
+    found = km.fit(arrivals, data, evaluate=True, forecast=80)
+    assert found.data[0]["fitted"] == pytest.approx([3100, 2900, 3100, 3000, 3100])
+    assert np.diff(found.forecast[0]["time"]).tolist() == [31, 31]
+
+
+@pytest.mark.parametrize(
+    ("header", "form", "first"),
+    [("week", "2020-W{}", 10), ("year_week", "2020-{}", 10), ("yearweek", "2020{}", 10), ("week", "{}", 1)],
+)  # fmt: skip
+def test_weeks_are_seven_days_from_the_start(read, header, form, first):
+    text = lines(f"{header},cases", form + ",{}", enumerate(COUNTS, first))
+    found = read(text, sir(start="2020-03-02"))
+    assert found.since.tolist() == (found.time - 7).tolist() == list(range(0, 98, 7))
+    later = read(text, sir(start="2020-03-02"), cumulative=False, until=14)
+    assert len(later.time) == (2 if first == 1 else 3)
+
+
+def test_years_and_a_part_that_is_missing_from_a_sum(read):
+    found = read(lines("year,cases", "{},{}", [(2019, 4), (2020, 5)]), sir(start=None))
+    assert (found.since.tolist(), found.time.tolist()) == ([0, 365], [365, 731])
+    text = SAVED["added"][0].replace("2020-03-04,0,m\n", "")
+    assert any("2020-03-04" in note for note in read(text, repeated="add").notes)

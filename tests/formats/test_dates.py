@@ -36,9 +36,9 @@ def test_any_spelling_of_a_month_of_days_reads_alike(first, spelling):
 
 def test_weeks_and_other_languages():
     found = read_dates(
-        ["2020-W10", "8. März 2020", "8 de marzo de 2020", "8th Mar 2020"], None, where
+        ["2020-W10", "2. März 2020", "2 de marzo de 2020", "2nd Mar 2020"], None, where
     )
-    assert set(found) == {datetime.datetime(2020, 3, 8)}
+    assert set(found) == {datetime.datetime(2020, 3, 2)}
 
 
 def test_day_and_month_are_never_guessed():

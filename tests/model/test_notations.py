@@ -318,3 +318,8 @@ def test_damaged_text_gives_a_model_or_an_input_error(name, draw):
     damaged = text[:start] + text[start + draw.choice([1, 2, 5, 30, 1000]) :]
     with contextlib.suppress(km.InputError):
         assert km.Model(damaged, dict.fromkeys(names.split(), 0.5)).compartments
+
+
+def test_odin_inside_its_call():
+    text = "gen <- odin::odin({\nderiv(S) <- -b * S * I\nderiv(I) <- b * S * I - I / 4\nb <- 2\n})"
+    assert km.r0(km.Scenario(km.Model(text), initial={"S": 1})).value == pytest.approx(8)

@@ -375,7 +375,8 @@ def test_a_date_that_cannot_be_read_is_refused(given):
 def test_calendar_years_in_a_series_are_dates_and_a_late_series_is_named(tmp_path):
     (path := tmp_path / "beta.csv").write_text("year,beta\n2019,0.5\n2020,0.3\n2021,0.1\n")
     assert km.r0(sir(beta={"series": path}, time=MARCH)).value == pytest.approx(1.5)
-    assert any("until t = 2019" in note for note in km.r0(sir(beta={"series": path})).notes)
+    late = sir(beta={"times": [2019, 2020], "values": [0.5, 0.3]})
+    assert any("until t = 2019" in note for note in km.r0(late).notes)
 
 
 @pytest.mark.parametrize("every", [7, 30])

@@ -50,6 +50,7 @@ class Reproduction(Result):
     """R0 and what follows from F and V. Formulas and elasticities are computed on first use."""
 
     topic: ClassVar[str] = "reproduction"
+    missing: ClassVar[tuple[str, ...]] = ()  # the parameters without a value
 
     value: float | None  # None where a population has a threshold but no reproduction number
     kind: str | None

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, listing
-from kermack.formats.dates import looks_like_dates
+from kermack.formats.dates import looks_like_dates, period_named
 from kermack.formats.headers import words
 from kermack.formats.numbers import read_numbers
 from kermack.formats.table import Table
-from kermack.model.clock import DATE_WORDS, Clock, time_column
+from kermack.model.clock import Clock, time_column
 
 MISSING = {
     "",
@@ -48,13 +48,16 @@ class Rows:
     out_of: np.ndarray | None = None
     since: np.ndarray | None = None  # the start of its interval
     is_line_list: bool = False
+    period: str | None = None  # "week", "month", "year" or "interval", that `when` starts
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, chosen: Any) -> Rows:
         index = np.arange(len(self))[chosen]
-        lists: Any = {k: [v[i] for i in index] for k, v in vars(self).items() if isinstance(v, list)}
+        lists: Any = {
+            k: [v[i] for i in index] for k, v in vars(self).items() if isinstance(v, list)
+        }
         arrays: Any = {k: v[index] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **lists, **arrays)
 
@@ -81,17 +84,17 @@ def read_rows(table: Table, keys: Mapping[str, Any], clock: Clock, labels: Seque
     ):
         table.notes.append(f"In {table.name}, {sum(blank):,} rows without a time were left out.")
         table = _without(table, blank)
-    when: Any = [keys.get("at")] * len(table)
+    when, period = [keys.get("at")] * len(table), None
     if time is not None:
-        cells, is_dated = table.columns[time], time in table.headed(DATE_WORDS)
-        when = _when(cells, table, table.where, clock, is_dated)
+        cells, header = table.columns[time], table.header[time] if table.header else ""
+        period = _period(cells, header, when := _when(cells, header, table, table.where, clock))
     strata = [tuple(row) for row in zip(*map(table.ids, by), strict=True)] or [()] * len(table)
     places = [table.where(row) for row in range(len(table))]
     out_of = table.chosen("out_of")
     taken = [time, out_of, *by]
     columns = _value_columns(table, keys, taken, labels, len({*zip(when, strata, strict=True)}))
     if not columns:
-        return Rows(when, np.ones(len(table)), strata, places, is_line_list=True)
+        return Rows(when, np.ones(len(table)), strata, places, is_line_list=True, period=period)
     totals = None if out_of is None else _numbers(table.columns[out_of], table, table.where)
     values = [
         sum(_numbers(table.columns[k], table, table.where) for k in own) for own in columns.values()
@@ -102,6 +105,7 @@ def read_rows(table: Table, keys: Mapping[str, Any], clock: Clock, labels: Seque
         [(*stratum, *label) for label in columns for stratum in strata],
         places * len(columns),
         None if totals is None else np.tile(totals, len(columns)),
+        period=period,
     )
 
 
@@ -121,16 +125,18 @@ def _without(table: Table, gone: Sequence[bool]) -> Table:
     return replace(table, columns=columns, lines=[table.lines[row] for row in kept])
 
 
-def _when(
-    cells: Sequence[str], table: Table, where: Any, clock: Clock, is_dated: bool
-) -> list[Any]:
+def _when(cells: Sequence[str], header: str, table: Table, where: Any, clock: Clock) -> list[Any]:
     def numbers() -> np.ndarray:
         return read_numbers(cells, table.options.get("decimal"), table.separator, where)[0]
 
-    moments: list[datetime] | None = clock.moments(
-        cells, table, where, is_dated=is_dated, numbers=numbers
-    )
-    return moments or numbers().tolist()
+    return clock.read_times(cells, header, table, where, numbers)
+
+
+def _period(cells: Sequence[str], header: str, when: Sequence[Any]) -> str | None:
+    if not isinstance(when[0], datetime):
+        return None
+    is_start = {"start", "starting", "beginning", "commencing"} & set(words(header))
+    return period_named(cells[0]) or ("interval" if is_start else None)
 
 
 def _numbers(
@@ -160,6 +166,7 @@ def _value_columns(
     chosen = table.added("value")
     if given is None:
         free = [k for k in table.numbered_columns() if k not in taken]
+        free = free or [k for k in range(len(table.columns)) if k not in taken][: len(header) == 2]
         free = [k for k in free if not (header and words(header[k]) in [[w] for w in _CALENDAR])]
         named = [k for k in free if k in table.headed(_COUNT_WORDS)]
         named = [k for k in named if not {"id", "no", "number"} & set(words(header[k])[1:])]
@@ -188,7 +195,7 @@ def _value_columns(
 def _wide(table: Table, heads: list[int], by: list[int], clock: Clock) -> Rows:
     assert table.header
     dates = [table.header[k] for k in heads]
-    when = _when(dates, table, lambda k: SourceLocation(table.name, None, dates[k]), clock, True)
+    when = _when(dates, "date", table, lambda k: SourceLocation(table.name, None, dates[k]), clock)
     strata = [tuple(row) for row in zip(*map(table.ids, by), strict=True)] or [()] * len(table)
     cells = [table.columns[k][row] for row in range(len(table)) for k in heads]
     places = [
@@ -197,7 +204,8 @@ def _wide(table: Table, heads: list[int], by: list[int], clock: Clock) -> Rows:
         for k, date in zip(heads, dates, strict=True)
     ]
     values = _numbers(cells, table, places.__getitem__)
-    return Rows(when * len(table), values, [s for s in strata for _ in heads], places)
+    labels = [stratum for stratum in strata for _ in heads]
+    return Rows(when * len(table), values, labels, places, period=_period(dates, "", when))
 
 
 def merged(rows: Rows, repeated: Any) -> Rows:
@@ -217,6 +225,12 @@ def merged(rows: Rows, repeated: Any) -> Rows:
     starts = np.flatnonzero(is_first)
     totals = None if rows.out_of is None else np.add.reduceat(rows.out_of, starts)
     return replace(rows[starts], value=np.add.reduceat(rows.value, starts), out_of=totals)
+
+
+def with_fewer_rows(rows: Rows) -> np.ndarray:
+    """The times at which a part of a sum may be missing, and not 0."""
+    pairs, sizes = np.unique(np.c_[rows.groups, rows.when], axis=0, return_counts=True)
+    return np.unique(pairs[sizes < np.median(sizes), 1])
 
 
 def usual_spacing(rows: Rows) -> float | None:

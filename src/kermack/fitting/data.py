@@ -15,6 +15,7 @@ from kermack.errors import InputError, SourceLocation, listing, unknown
 from kermack.fitting import counts
 from kermack.fitting.counts import Rows
 from kermack.fitting.noise import NOISES, Noise
+from kermack.fitting.spacing import Spacing
 from kermack.formats.dates import as_date
 from kermack.formats.reference import FileReference, as_reference
 from kermack.formats.table import FORMAT_OPTIONS, Table, read_table, with_rows
@@ -26,7 +27,7 @@ from kermack.system.strata import axes_of, marked
 _COLUMNS = ("time", "value", "by", "out_of", "dates")
 _KEYS = (
     *("file", "name", "kind", "model", "noise", "dispersion", "sd", "from", "until", "at", "where"),
-    *("cumulative", "interval", "repeated", *_COLUMNS, *FORMAT_OPTIONS),
+    *("cumulative", "interval", "dated", "repeated", *_COLUMNS, *FORMAT_OPTIONS),
 )
 
 
@@ -82,8 +83,12 @@ class Observed:
     masks: Sequence[np.ndarray | None]
     labels: Sequence[str]  # of the masks
     places: Sequence[SourceLocation]
-    interval: float
+    spacing: Spacing
     notes: tuple[str, ...]
+
+    @property
+    def interval(self) -> float:
+        return self.spacing.length
 
     def at(self, times: np.ndarray, since: np.ndarray) -> Observed:
         """The same series in each of its strata at other times, with nothing observed."""
@@ -115,14 +120,20 @@ class Reader:
                 ("series", "line-list", "households"),
                 block.place("kind"),
             )
-        if block.keys.get("repeated", "add") not in ("add", "keep"):
-            raise unknown(
-                "choice", str(block.keys["repeated"]), ("add", "keep"), block.place("repeated")
-            )
+        for key, choices in (("repeated", ("add", "keep")), ("dated", ("start", "end"))):
+            if block.keys.get(key, choices[0]) not in choices:
+                raise unknown("choice", str(block.keys[key]), choices, block.place(key))
         self.block, self.table = block, block.table(_COLUMNS)
         self._axes = axes_of(scenario._system)
         labels = [label for own in self._axes.values() for label in own]
         self.rows = counts.read_rows(self.table, block.keys, scenario._clock, labels)
+        dated = block.keys.get("dated", "start" if self.rows.period else "end")
+        self._is_start = dated == "start" and not self.rows.is_line_list
+        if self.rows.is_line_list and self.rows.period in DAYS:
+            raise block.error(
+                f"the line list gives each case's {self.rows.period}, and not its day",
+                f"Count the cases of each {self.rows.period} in a column.",
+            )
 
     def first_moment(self, unit: str) -> datetime | None:
         """One interval before the first date that is used."""
@@ -135,11 +146,13 @@ class Reader:
         if rows.is_line_list:
             return clock.moment(max(first, 0.0)) - timedelta(days=1)
         interval = self._interval(clock) or counts.usual_spacing(timed) or 1.0
-        used = timed.when[timed.when >= max(first, interval * bool(keys.get("cumulative")))]
-        return clock.moment(used.min(initial=timed.when.max()) - interval)
+        used = timed.when[timed.when >= max(first, interval / 2 * bool(keys.get("cumulative")))]
+        spacing, used = Spacing.of(interval, clock, rows.when), used.min(initial=timed.when.max())
+        return clock.moment(spacing.moved(used[None], self._is_start - 1)[0])
 
     def _interval(self, clock: Clock) -> float | None:
-        given = self.block.keys.get("interval")
+        named = self.rows.period if self.rows.period in DAYS else None
+        given = self.block.keys.get("interval", named)
         if (
             isinstance(given, str)
             and clock.unit
@@ -161,7 +174,7 @@ class Reader:
             model, "rate", "rate() is for triggers", "Leave it out.", block.place("model")
         )
         is_count = bool(scenario._outputs.of_kind(model, "interval"))
-        rows, interval, notes = self._used(scenario, is_count)
+        rows, spacing, notes = self._used(scenario, is_count)
         is_whole = not np.any(rows.value % 1)
         usual = (
             "binomial"
@@ -196,7 +209,9 @@ class Reader:
         first = [rows.places[rows.stratum.index(stratum)] for stratum in strata]
         assert rows.since is not None
         what = "a line list" if self.rows.is_line_list else f"{len(rows):,} rows"
-        each = f" for each interval of {interval:g}" * is_count
+        length = f"{spacing.months} months" if spacing.months else f"{spacing.length:g}"
+        each = " for each month" if spacing.months == 1 else f" for each interval of {length}"
+        each = (each + (" from its date" if self._is_start else " up to its time")) * is_count
         notes.insert(
             0,
             f"Read {what} of {self.table.name} as {written}{each}, with {kind} noise.",
@@ -222,7 +237,7 @@ class Reader:
             masks=[*map(self._mask, strata, first)],
             labels=[" / ".join(stratum) for stratum in strata],
             places=rows.places,
-            interval=interval,
+            spacing=spacing,
             notes=tuple(dict.fromkeys([*notes, *self.table.notes])),
         )
 
@@ -248,7 +263,7 @@ class Reader:
             )
             raise
 
-    def _used(self, scenario: Scenario, is_count: bool) -> tuple[Rows, float, list[str]]:
+    def _used(self, scenario: Scenario, is_count: bool) -> tuple[Rows, Spacing, list[str]]:
         block, keys, clock, name = self.block, self.block.keys, scenario._clock, self.table.name
 
         def time(given: Any, key: str) -> float:
@@ -273,12 +288,19 @@ class Reader:
             interval = interval or day
             rows = counts.binned(rows, interval, None if first is None else first - day, last)
             notes.append(f"{rows.value.sum():,.0f} of its {len(self.rows):,} cases were counted.")
+            spacing = Spacing(interval, clock)
         else:
+            if keys.get("repeated") == "add" and (fewer := counts.with_fewer_rows(rows)).size:
+                notes.append(f"Fewer rows than usual were added up at {shown(fewer)}.")
             rows = counts.merged(rows, keys.get("repeated"))
             is_given, interval = interval is not None, interval or counts.usual_spacing(rows)
             if interval is None and is_count:
                 raise block.error("one time does not show what its count covers", "Give interval.")
             rows = counts.with_intervals(rows, interval := interval or 1.0, is_given=is_given)
+            if (spacing := Spacing.of(interval, clock, self.rows.when)).months:
+                rows = replace(rows, since=spacing.moved(rows.when, -1))
+                if is_count and not (self._is_start or spacing.keeps_end or "dated" in keys):
+                    notes.append('If a row counts the time after its date, say dated = "start".')
         if keys.get("cumulative"):
             if not is_count:
                 raise block.error(
@@ -298,6 +320,10 @@ class Reader:
         if count := int((is_missing & is_inside).sum()):
             notes.append(f"In {name}, {count:,} of the rows give no value, and count as missing.")
         rows = rows[is_inside & ~is_missing]
+        if self._is_start and (is_count or rows.period != "interval"):
+            ends = spacing.moved(rows.when, 1)
+            rows = replace(rows, since=rows.when, when=ends if is_count else (rows.when + ends) / 2)
+            notes += ["Each value is taken in the middle of its period."] * (not is_count)
         for row in np.flatnonzero(rows.when < -slack)[:1].tolist():
             raise InputError(
                 f"{shown(rows.when[[row]])} is before the start, {shown(np.zeros(1))}",
@@ -326,6 +352,6 @@ class Reader:
             )
         return (
             replace(rows, when=np.maximum(rows.when, 0), since=np.maximum(rows.since, 0)),
-            interval,
+            spacing,
             notes,
         )

@@ -22,7 +22,7 @@ def future(series: Observed, length: float) -> Observed:
     count = max(int(np.ceil(length / series.interval - 1e-9)), 1)
     if count > _MOST_ROWS:
         raise InputError(f"the forecast would have {count:,} rows", "Ask for a shorter one.")
-    times = series.time.max() + series.interval * np.arange(count + 1)
+    times = series.spacing.moved(series.time.max(), np.arange(count + 1))
     return series.at(times[1:], times[:-1] if np.any(series.since < series.time) else times[1:])
 
 

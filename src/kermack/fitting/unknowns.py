@@ -59,7 +59,14 @@ def read_unknowns(
     found: dict[str, Unknown] = {}
     for written, rule in _flat(scenario, given):
         place = locations.get(f"fit.{written}") or locations.get("fit")
-        for entry in entries(scenario, written, place):
+        try:
+            named = entries(scenario, written, place)
+        except InputError as error:
+            error.remedy += " If it is new, give it a value under [parameters]." * (
+                "[" not in written
+            )
+            raise
+        for entry in named:
             try:
                 found[entry.name] = unknown_of(scenario, entry, rule)
             except InputError as error:

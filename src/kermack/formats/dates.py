@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import calendar
 import re
 from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
@@ -69,6 +70,24 @@ def looks_like_dates(cells: Sequence[str]) -> bool:
     return 2 * sum(bool(_readings(cell, None)) for cell in sample) > len(sample)
 
 
+def period_named(cell: str) -> str | None:
+    """ "week" for 2020-W10, "month" for Jan 2020, "year" for 2020; None for a day."""
+    text = cell.strip().casefold()
+    if _WEEK.fullmatch(text):
+        return "week"
+    if re.fullmatch(r"\d{4}", text):
+        return "year"
+    is_month = _MONTH.fullmatch(text) or [*map(len, re.findall(r"\d+", text))] == [4]
+    return "month" if is_month else None
+
+
+def months_later(moment: datetime, count: int, *, keeps_end: bool = False) -> datetime:
+    """On the same day of the month, if it has one. With `keeps_end`, on the last."""
+    year, month = divmod(12 * moment.year + moment.month - 1 + count, 12)
+    last = calendar.monthrange(year, month + 1)[1]
+    return moment.replace(year, month + 1, last if keeps_end else min(moment.day, last))
+
+
 def from_serial(days: float) -> datetime:
     """Spreadsheets count days."""
     return _SERIAL_ZERO + timedelta(seconds=round(days * 86_400))
@@ -121,7 +140,7 @@ def _readings(cell: str, near: datetime | None) -> Readings:
             full += 100 * round(((near.year if near else 2010) - full) / 100)
         try:
             if len(year) in (2, 4) and month == "w":
-                readings[order] = datetime.fromisocalendar(full, int(day), 7) + clock
+                readings[order] = datetime.fromisocalendar(full, int(day), 1) + clock
             elif len(year) in (2, 4) and len(day) < 3:
                 readings[order] = datetime(full, int(month), int(day)) + clock
         except (ValueError, OverflowError):
@@ -130,7 +149,7 @@ def _readings(cell: str, near: datetime | None) -> Readings:
 
 
 def _parts(text: str) -> dict[str, tuple[str, str, str]]:
-    """The year, the month and the day in each order. A week stands for its last day."""
+    """The year, the month and the day in each order. A week or a month is its first day."""
     parts = None
     if found := _NUMBERS.fullmatch(text):
         a, _, b, c = found.groups()

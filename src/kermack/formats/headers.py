@@ -15,8 +15,12 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-SOURCE_WORDS = _set("source src from origin ori orig residence home sender infector")
-TARGET_WORDS = _set("target tgt dst to destination dest work workplace receiver recipient")
+SOURCE_WORDS = _set(
+    "source src from origin ori orig residence home sender infector contactor respondent"
+)
+TARGET_WORDS = _set(
+    "target tgt dst to destination dest work workplace receiver recipient contactee cotactee"
+)
 VALUE_WORDS = _set(
     "value values weight weights count counts amount flow flows rate rates commuters travellers "
     "travelers trips population pop people persons residents inhabitants share shares percent "

@@ -282,6 +282,9 @@ def _ends(table: Table, open_: list[int], needs_weight: bool) -> tuple[int | Non
             return pairs[0]
     text = [k for k in open_ if not table.is_numeric(k)]
     if len(text) == 2 and len(open_) == 3:
+        if table.header and all("age" in names[k] for k in text):
+            first, second = (table.header[k] for k in text)
+            table.notes.append(f"In {table.name}, the source is {first}, and the target {second}.")
         return text[0], text[1]
     values = [k for k in table.headed(VALUE_WORDS) if k in open_]
     if len(open_) == 3 and len(values) == 1 and not table.headed(("time", "t", "date")):

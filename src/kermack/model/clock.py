@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import calendar
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.formats.dates import as_date, from_serial, looks_like_dates, read_dates
+from kermack.formats.dates import as_date, from_serial, looks_like_dates, months_later, read_dates
+from kermack.formats.headers import words
 from kermack.formats.table import Table
 
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
@@ -67,10 +68,7 @@ class Clock:
 
     def _after(self, count: int) -> datetime:
         assert self.start and self.unit
-        year, month = divmod(self.start.month - 1 + count * _MONTHS[self.unit], 12)
-        year += self.start.year
-        day = min(self.start.day, calendar.monthrange(year, month + 1)[1])
-        return self.start.replace(year, month + 1, day)
+        return months_later(self.start, count * _MONTHS[self.unit])
 
     def moment(self, t: float) -> datetime:
         assert self.start and self.unit
@@ -97,58 +95,44 @@ class Clock:
 
     def column(self, table: Table, column: int) -> np.ndarray:
         """Times from a column of numbers or of dates."""
-        return self.cells(
-            table.columns[column],
-            table,
-            table.where,
-            is_dated=column in table.headed(DATE_WORDS),
-            numbers=lambda: table.numbers(column),
-        )
+        cells, header = table.columns[column], table.header[column] if table.header else ""
+        found = self.read_times(cells, header, table, table.where, lambda: table.numbers(column))
+        if isinstance(found[0], datetime):
+            times = {moment: self.time(moment, table.where(0)) for moment in dict.fromkeys(found)}
+            found = [times[moment] for moment in found]
+        return np.array(found)
 
-    def cells(
-        self, cells: Sequence[str], table: Table, where: Any, *, is_dated: bool, numbers: Any
-    ) -> np.ndarray:
-        moments = self.moments(cells, table, where, is_dated=is_dated, numbers=numbers)
-        if moments is None:
-            return numbers()
-        times = {moment: self.time(moment, where(0)) for moment in dict.fromkeys(moments)}
-        return np.array([times[moment] for moment in moments])
-
-    def moments(
-        self, cells: Sequence[str], table: Table, where: Any, *, is_dated: bool, numbers: Any
-    ) -> list[datetime] | None:
-        """None if the cells are plain times."""
+    def read_times(
+        self, cells: Sequence[str], header: str, table: Table, where: Any, numbers: Any
+    ) -> list[Any]:
+        """Dates, or else times in this clock's unit. `numbers` reads the cells as such."""
         if looks_like_dates(cells):
             return read_dates(cells, table.options.get("dates"), where, self.start)
-        found = numbers()
-        if self.start and (years := self._calendar_years(found, table, where)):
-            return years
-        if not (found.min() > 3_000 and found.max() < 80_000):
-            return None
-        first = from_serial(found.min())
-        is_near = self.start and abs(first - self.start).days < min(found.min() / 2, 7_300)
-        if not (is_near or (is_dated and found.min() > 10_000)):
-            return None
-        table.notes.append(
-            f"In {table.name}, the times were read as a spreadsheet's dates, from {first:%Y-%m-%d}."
-        )
-        return [from_serial(days) for days in found.tolist()]
-
-    def _calendar_years(self, found: np.ndarray, table: Table, where: Any) -> list[datetime]:
-        """Numbers such as 2019 and 2019.5, where they are unlikely to be times since the start."""
-        assert self.start
-        if np.all(np.abs(found // 100 - self.start.year) < 50) and not np.any(found % 1):
+        found, said = numbers(), {word.removesuffix("s") for word in words(header)}
+        unit = next(iter(said & DAYS.keys())) if len(said & DAYS.keys()) == 1 else None
+        if (unit or self.unit) == "year" and found.min() > 1_500 and found.max() < 2_200:
+            table.notes.append(f"In {table.name}, the times were read as calendar years.")
+            since = Clock("year", datetime(2000, 1, 1))
+            return [since.moment(year - 2000) for year in found.tolist()]
+        if found.min() > 190_000 and found.max() < 220_000 and np.all(found % 100 < 54):
             raise InputError(
                 f"{found[0]:.0f} looks like a year with a week or a month",
                 "Write weeks as 2020-W10, and months as 2020-10.",
                 where(0),
             )
-        is_yearly = self.unit == "year" or bool(table.headed(("year", "years")))
-        if not (is_yearly and np.all(np.abs(found - self.start.year) < min(200, found.min() / 2))):
-            return []
-        table.notes.append(f"In {table.name}, the times were read as years, each from 1 January.")
-        calendar = Clock("year", datetime(self.start.year, 1, 1))
-        return [calendar.moment(year - self.start.year) for year in found.tolist()]
+        if found.min() > 3_000 and found.max() < 80_000:
+            first = from_serial(found.min())
+            is_near = self.start and abs(first - self.start).days < min(found.min() / 2, 7_300)
+            if is_near or (said & set(DATE_WORDS) and found.min() > 10_000):
+                table.notes.append(
+                    f"In {table.name}, the times were read as a spreadsheet's dates, from "
+                    f"{first:%Y-%m-%d}."
+                )
+                return [from_serial(days) for days in found.tolist()]
+        if unit and self.unit and unit != self.unit:
+            table.notes.append(f"In {table.name}, the times were read as {unit}s since t = 0.")
+            found = found * DAYS[unit] / DAYS[self.unit]
+        return found.tolist()
 
 
 def _written(moments: Sequence[datetime]) -> list[str]:
@@ -159,6 +143,13 @@ def _written(moments: Sequence[datetime]) -> list[str]:
 
 def time_column(table: Table) -> int | None:
     """The one that `time` names, else the one of dates, else the one that is headed as time."""
+    for k in table.headed(("week", "yearweek", "isoweek", "wk")):
+        weeks = [
+            re.fullmatch(r"((?:19|20)\d\d)(?:[-/_ ](\d\d?)|(\d\d))", c) for c in table.columns[k]
+        ]
+        if all(weeks):
+            table.columns[k] = [f"{w[1]}-W{w[2] or w[3]}" for w in weeks if w]
+            table.notes.append(f"In {table.name}, the weeks were read as ISO's, from Monday.")
     if (chosen := table.chosen("time")) is not None:
         return chosen
     dated = [k for k, cells in enumerate(table.columns) if looks_like_dates(cells)]

@@ -23,6 +23,7 @@ from kermack.model.source import (
 _SKIPPED = re.compile(
     r"(import|from|global) .*|(library|require|with) \(.*|return \( with \(.*|@.*|end"
     r"|\S+ (=|<-) (\w+\.)?(zeros|empty|zeros_like|empty_like|numeric) \(.*"
+    r"|(\S+ (=|<-) )?(odin\S*[ :]+)?odin\S* \("
 )
 _HEADER = re.compile(r"(?:def \S+|(?:\S+ (?:=|<-) )?function(?: \S+)?(?: !)?) \((.*)")
 _ENTRY = re.compile(rf"(?<!\S)({NAME}) (?:\[ )+(\d+)(?: \])+")

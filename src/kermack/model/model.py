@@ -326,7 +326,8 @@ def _one_population(
         raise InputError(
             f"N is not defined, and no flows join {apart} into one population",
             f"Define it in the model: N = {' + '.join(members[:20])} if all of these are people "
-            "of one population, else without the vectors, reservoirs and counts.",
+            "of one population, else without the vectors, reservoirs and counts. If N is a "
+            "constant, such as a burst size, give it a value as a parameter.",
             place,
         )
     return groups[0]

@@ -9,6 +9,7 @@ import numpy as np
 
 from kermack.display import words
 from kermack.display.words import number
+from kermack.errors import listing
 from kermack.fitting.result import Estimate, Fit
 
 Cells = tuple[list[str], list[list[str]]]  # a header and rows
@@ -64,7 +65,9 @@ def assumptions(result: Fit) -> str:
     fixed = {} if result.method == "evaluation" else result._origin.fixed
     shown = [f"{name}\xa0=\xa0{number(value)}" for name, value in list(fixed.items())[:12]]
     more = f" and {len(fixed) - len(shown)} more" * (len(fixed) > len(shown))
-    return f"Taken as known: {', '.join(shown)}{more}." * bool(fixed)
+    flat = [name for name, each in result.estimates.items() if each.prior == "uniform"]
+    priors = [f"The prior is uniform over the range of {listing(flat, 12)}."] * bool(flat)
+    return " ".join([f"Taken as known: {', '.join(shown)}{more}."] * bool(fixed) + priors)
 
 
 def derived_name(result: Fit, name: str) -> str:

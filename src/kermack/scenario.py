@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
@@ -17,12 +17,15 @@ from kermack.errors import InputError, NotApplicable, SourceLocation, unknown
 from kermack.formats.dates import as_date
 from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
-from kermack.model.driven import with_destinations
+from kermack.model.driven import driven, idle_flows, with_destinations
 from kermack.model.interventions import Intervention, Measure
 from kermack.model.model import Model
 from kermack.model.outputs import Outputs
 from kermack.model.parameters import Target, Values, WatchedValues, names_in, read_value
 from kermack.model.series import Series
+from kermack.model.stage_counts import notes_on, require_enough_stages, stages_for, stages_to_fit
+from kermack.model.stages import completed, staged
+from kermack.model.waits import check_waits
 from kermack.populations.population import Population, Setting
 from kermack.populations.well_mixed.population import WellMixed
 from kermack.result import Drawable
@@ -102,6 +105,8 @@ class Scenario(Drawable):
     _locations: Mapping[str, SourceLocation] = {}
     _source: str | None = None
     _notes: tuple[str, ...] = ()
+    _wait_notes: tuple[str, ...] = ()  # those of the `_notes` that follow the values
+    _fixed_stages: tuple[int, ...] = ()  # of fitted waits, or 0 where they follow the values
     _measures: tuple[Measure, ...] = ()
     _left_out: tuple[Measure, ...] = ()
     _timeline: Timeline | None = None
@@ -147,6 +152,29 @@ class Scenario(Drawable):
             self._outputs.counts |= measure.counts
         self._evaluate(Values())
 
+    def _stage(self, counts: tuple[int, ...]) -> bool:
+        """Give the waits these numbers of stages. Whether that changes anything."""
+        counts = tuple(a or b for a, b in zip(self._fixed_stages or counts, counts, strict=True))
+        if counts == tuple(self._written.counts.values()):
+            return False
+        self._written = staged(self._written.plain, counts)
+        self._outputs = self._outputs.restaged(self._written)
+        self._measures = tuple(measure.restaged(self._written) for measure in self._measures)
+        return True
+
+    def _with_stages(self, counts: tuple[int, ...]) -> Scenario:
+        """A copy that keeps these, for a question whose states must not change on its way."""
+        new, waits = copy.copy(self), self._written.waits.values()
+        new._fixed_stages = tuple(n * (not w.is_erlang) for n, w in zip(counts, waits, strict=True))
+        if new._stage(counts):
+            new._evaluate(self._values)
+        return new
+
+    def _with_room_for(self, names: Collection[str]) -> Scenario:
+        """A copy whose stages stay the same at any values of these parameters."""
+        moved = self._parameters.affected_by(set(names) & self._values.keys())
+        return self._with_stages(stages_to_fit(self._written, moved)) if self.model.waits else self
+
     def _by_compartment(self, given: Mapping[str, Any], key: str) -> dict[str, Any]:
         if not isinstance(given, Mapping):
             raise InputError(f"{key} must give a value for each compartment by name")
@@ -160,8 +188,10 @@ class Scenario(Drawable):
         return found
 
     def _evaluate(self, known: Values) -> None:
-        model, parameters = self._written, self._parameters
+        model, parameters = self._written.plain, self._parameters
         self._values = parameters.evaluated(self.population._spread, known)
+        if model.waits:
+            self._stage(stages_for(self._written, [self._values]))
         for name, target in parameters.of_type(Target).items():
             self._calibrate(name, target)
         for volume in dict.fromkeys(model.written.volumes.values()):
@@ -179,6 +209,42 @@ class Scenario(Drawable):
         if self._measures or parameters.of_type(Series):
             self._timeline = self._new_timeline()
             self.model = self._timeline.held_model
+        if model.waits:
+            each = [self._values, *(self._later_values(self._timeline) if self._timeline else ())]
+            has_more = len(each) > 1 or parameters.of_type(Target)
+            if has_more and self._stage(stages_for(self._written, each)):
+                self._evaluate(known)
+                return
+            self._note_waits(each)
+            if self._timeline:
+                ones = dict.fromkeys(self._timeline.varying, 1.0)
+                self.model = driven(model, idle_flows(model, Values(self._values | ones)))
+
+    def _note_waits(self, each: Sequence[Values]) -> None:
+        """With their largest errors at these values."""
+        kept = [note for note in self._notes if note not in self._wait_notes]
+        self._wait_notes = notes_on(self._written, each)
+        self._notes = (*kept, *self._wait_notes)
+
+    def _later_values(self, timeline: Timeline) -> list[Values]:
+        """Those that series and interventions give, if they reach a wait."""
+        waits = self._written.waits.values()
+        for wait in waits:
+            for name in sorted(wait.shape_names & timeline.drifting):
+                raise wait.fault(
+                    f"the shape follows {name}, which is a linear series",
+                    'Give the sd in proportion to the mean, or use interpolate = "step".',
+                )
+        reach = {name for wait in waits for name in wait.names} & timeline.varying
+        times, found = {0.0}, []
+        for name, curve in timeline.curves.items():
+            if reach & self._parameters.affected_by({name}):
+                times.update(curve.times.tolist())
+        for k, measure in enumerate(self._measures):
+            if reach & self._parameters.affected_by(set(measure.changes)):
+                start = timeline.timetables[k].start
+                found.append(timeline.values_at(start, timeline.scheduled(start) | {k}))
+        return found + [timeline.values_at(t, timeline.scheduled(t)) for t in times if reach]
 
     def _new_timeline(self) -> Timeline:
         rules = (self._measures, self._outputs, _Builder(self))
@@ -196,7 +262,8 @@ class Scenario(Drawable):
             self._values = values = parameters.evaluated(
                 self.population._spread, known | {name: value}
             )
-            self._written.kinetics.check_signs(values, parameters.locations)
+            check_waits(self._written.waits, values)
+            self._written.plain.kinetics.check_signs(values, parameters.locations)
             return measured(self._built(self._written.at(values), values), target.quantity, 0.0)
 
         wanted = self._number(target.value, f"the target of {name}")
@@ -245,7 +312,9 @@ class Scenario(Drawable):
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's value at t = 0, before interventions: a float or an array by stratum."""
-        return {n: value for n, value in self._values.items() if n in self._written.parameters}
+        return {
+            n: value for n, value in self._values.items() if n in self._written.plain.parameters
+        }
 
     @property
     def interventions(self) -> tuple[Intervention, ...]:
@@ -315,16 +384,17 @@ class Scenario(Drawable):
         timeline = self._timeline
         if timeline:
             return self._setting_for(timeline.model, timeline.first.values, self.initial)
-        return self._setting_for(self.model.at(self._values), self._values, self.initial)
+        return self._setting_for(self._written.at(self._values), self._values, self.initial)
 
     def _setting_for(self, model: Model, values: Values, initial: Mapping[str, Any]) -> Setting:
+        values = completed(model, values)
         return Setting(model, values, initial, self._locations, self._clock.years_per_unit)
 
     @cached_property
     def _system(self) -> System:
         if self._timeline:
             return self._timeline.first
-        return self._built(self.model.at(self._values), self._values)
+        return self._built(self._written.at(self._values), self._values)
 
     def _built(self, model: Model, values: Values, initial: Any = None) -> System:
         system = self.population._system(self._setting_for(model, values, initial or self.initial))
@@ -371,7 +441,8 @@ class _Builder:
         return found
 
     def system(self, model: Model, values: Values) -> System:
-        written = self._scenario._written
+        require_enough_stages(self._scenario._written, values, bool(self._scenario._fixed_stages))
+        written = self._scenario._written.plain
         if not written.written.allows_negative_rates:
             written.kinetics.check_signs(values, self._scenario._parameters.locations)
         return self._scenario._built(model, values, self._initial)

@@ -15,6 +15,8 @@ from kermack.engine.switches import has_switches
 from kermack.errors import ComputationError, InputError, KermackError, listing
 from kermack.model.model import Model
 from kermack.model.parameters import Target, Values, names_in, read_value
+from kermack.model.stages import fold
+from kermack.model.waits import check_waits
 from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.numerics.tolerances import NEGATIVE, TRAJECTORY
 from kermack.result import Result, plain
@@ -150,7 +152,8 @@ def _left_by_lanes(
         if states is None or (lowest and lowest < -NEGATIVE * states.max(axis=(0, 1)).min()):
             yield from own
             continue
-        totals = system.totals(states.swapaxes(1, 2)).swapaxes(1, 2)[..., : len(own)]
+        totals = fold(system.compartments, system.totals(states.swapaxes(1, 2)))
+        totals = totals.swapaxes(1, 2)[..., : len(own)]
         np.maximum(totals, 0.0, out=table[..., own.start : own.stop])
 
 
@@ -160,6 +163,9 @@ def _numbers(scenario: Scenario, sets: Mapping[str, np.ndarray]) -> np.ndarray |
     affected = parameters.affected_by(set(sets))
     if scenario.population._has_numbers or "N" in affected:
         return None
+    waits = scenario.model.waits
+    if any(wait.counting_names & affected for wait in waits.values()):
+        return None
     try:
         for given in scenario.initial.values():
             value = given if given == "rest" else read_value(given, parameters, "", None)
@@ -167,6 +173,7 @@ def _numbers(scenario: Scenario, sets: Mapping[str, np.ndarray]) -> np.ndarray |
                 return None
         kept = {name: value for name, value in scenario._values.items() if name not in affected}
         values = parameters.evaluated(scenario.population._spread, Values({**kept, **sets}))
+        check_waits(waits, values)
         scenario.model.kinetics.check_signs(values, {})
     except KermackError:
         return None  # the set at fault will say so

@@ -109,7 +109,7 @@ class Checker:
             has_ended and system.model.cohort.compartments and any(p.kind == kind for p in points)
         ):
             return True, f"The trajectory ends on the continuum of {kind} equilibria."
-        totals = zip(system.compartments, system.totals(x) / system.volumes, strict=True)
+        totals = system.named(system.totals(x) / system.volumes).items()
         where = listing(
             f"{name} = {value:.6g}"
             for name, value in totals
@@ -154,7 +154,7 @@ class Checker:
         mode = np.zeros(system.size)
         mode[empty] = np.abs(vectors[:, values.real.argmax()]) * (values.real.max() > 0)
         hosts = [g for g in model.roles.populations if system.totals(x)[system.indices(g)].any()]
-        grown = zip(system.compartments, system.totals(mode), strict=True)
+        grown = system.named(system.totals(mode)).items()
         return [
             n
             for n, size in grown

@@ -17,6 +17,7 @@ from kermack.algebra.grouping import length
 from kermack.analysis.grouped import Grouped, explained, grouped, text
 from kermack.analysis.long_run import long_run
 from kermack.analysis.ranges import checked_time
+from kermack.analysis.without_stages import closed_forms
 from kermack.errors import ComputationError, NotApplicable, listing
 from kermack.model.model import Model
 from kermack.numerics.tolerances import AT_REST, ROUNDING, SAME_STATE
@@ -141,9 +142,9 @@ def equilibria(subject: Scenario | Model, *, at: Any = 0.0) -> Equilibria:
     at = checked_time(scenario, at)
     system = system_at(scenario._system, at)
     states, complete, notes = equilibrium_states(system, at)
-    points = [_described(system, at, x, notes) for x in states]
+    points = [_described(scenario, system, at, x, notes) for x in states]
     if (held := _held_at_threshold(system)) is not None:
-        point = replace(_described(system, at, held, []), formulas={}, _general={})
+        point = replace(_described(scenario, system, at, held, []), formulas={}, _general={})
         points.append(replace(point, stability="stable", eigenvalues=point.eigenvalues[:0]))
         points.sort(key=lambda point: system.total_infected(point._x))
         complete = False
@@ -197,7 +198,7 @@ def _unsteady_total(system: System, t: float, states: list[np.ndarray]) -> list[
     jacobians = [each for each in jacobians if np.isfinite(each).all()]
     if not any(each.sum() > AT_REST * np.abs(each).sum() for each in jacobians):
         return []
-    first, *others = system.compartments
+    first, *others = system.model.plain.compartments
     return [
         "The compartments add up to 1 for ever, but any other total drifts away. Equilibria, their "
         "stability and long solutions allow for other totals. For proportions, replace the "
@@ -212,7 +213,9 @@ def stability(eigenvalues: np.ndarray) -> str | None:
     return "unstable" if leading > 0 else "stable" if leading < 0 else "neutral"
 
 
-def _described(system: System, t: float, x: np.ndarray, notes: list[str]) -> Equilibrium:
+def _described(
+    scenario: Scenario, system: System, t: float, x: np.ndarray, notes: list[str]
+) -> Equilibrium:
     try:
         values = system.eigenvalues(t, x)
     except ComputationError as error:
@@ -225,13 +228,15 @@ def _described(system: System, t: float, x: np.ndarray, notes: list[str]) -> Equ
     totals, places = system.totals(x) / system.volumes, np.array(system.by_stratum(x))
     open_ended = _open_ended(system, t, x, endemic)
     totals[open_ended] = places[open_ended] = np.nan
-    by_name = dict(zip(system.compartments, totals.tolist(), strict=True))
+    by_name = system.named(totals.tolist())
     volumes = system.model.written.volumes
-    forms = system.closed_forms(t, x)
+    forms = (
+        closed_forms(scenario, system, t, x) if system.model.waits else system.closed_forms(t, x)
+    )
     return Equilibrium(
         kind="endemic" if endemic else "disease-free",
         totals=by_name,
-        state=dict(zip(system.compartments, places, strict=True)) if system.strata else by_name,
+        state=system.named(places) if system.strata else by_name,
         stability=stability(values),
         eigenvalues=values,
         formulas={n: f / volumes.get(n, 1) for n, f in forms.items()},
@@ -240,7 +245,7 @@ def _described(system: System, t: float, x: np.ndarray, notes: list[str]) -> Equ
         _general={n: f / volumes.get(n, 1) for n, f in getattr(forms, "general", forms).items()},
         _where=getattr(forms, "where", {}),
         _values=system.values,
-        _model=system.model,
+        _model=system.model.plain,
     )
 
 

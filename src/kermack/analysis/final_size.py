@@ -17,6 +17,7 @@ import numpy as np
 from kermack.analysis.long_run import last_change
 from kermack.analysis.peak import Peak, PeakWatch, first_wave
 from kermack.errors import ComputationError, KermackError, NotApplicable, listing
+from kermack.model.flows import owners
 from kermack.model.model import Model
 from kermack.numerics import spectrum
 from kermack.numerics.matrix import DENSE_UP_TO, Matrix
@@ -89,10 +90,12 @@ def final_size(subject: Scenario | Model) -> FinalSize:
     notes = []
     counted = [group for group in model.species if set(group) & set(model.cohort.compartments)]
     if len(counted) > 1:
-        apart = listing(["{" + listing(group, 4) + "}" for group in counted], 4)
+        apart = listing(["{" + listing(owners(group), 4) + "}" for group in counted], 4)
         notes.append(f"The final size adds up {apart}. If these are different species, use solve.")
     elif model.cohort.left_out:
-        notes.append(f"The final size is counted over {listing(model.cohort.compartments)}.")
+        notes.append(
+            f"The final size is counted over {listing(owners(model.cohort.compartments))}."
+        )
     try:
         limit = _limit(system)
     except KermackError as error:

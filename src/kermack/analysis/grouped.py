@@ -79,7 +79,7 @@ def with_plain_symbols(
             names[name] += "_0"
     symbols = {sympy.Symbol(old): sympy.Symbol(new) for old, new in names.items()}
     return (
-        {name: _replaced(formula, symbols) for name, formula in formulas.items()},
+        {name: replaced(formula, symbols) for name, formula in formulas.items()},
         {names.get(name, name): value for name, value in where.items()},
     )
 
@@ -104,7 +104,7 @@ def grouped(
                 old, used = groups.names, set().union(*[f.free_symbols for f in found])
                 groups = _numbered(groups, [old[symbol] for symbol in old if symbol in used])
                 new = {value: symbol for symbol, value in groups.names.items()}
-                found = [_replaced(f, {s: new[value] for s, value in old.items()}) for f in found]
+                found = [replaced(f, {s: new[value] for s, value in old.items()}) for f in found]
             definitions = groups.definitions | groups.names
             if all(
                 _agree(*pair, known, definitions)
@@ -167,16 +167,16 @@ def _regrouped(
         uses.count(symbol) > 1 or (symbol in uses and length(value) > 5)
         for symbol, value in groups.names.items()
     )
-    return [_replaced(f, brackets if is_named else brackets | groups.names) for f in found]
+    return [replaced(f, brackets if is_named else brackets | groups.names) for f in found]
 
 
-def _replaced(formula: Expr, values: Mapping[Expr, Expr]) -> Expr:
+def replaced(formula: Expr, values: Mapping[Expr, Expr]) -> Expr:
     """As `xreplace`, but roots, maxima and a number before a bracket stay as they are."""
     if not formula.free_symbols & values.keys():
         return formula
     if formula.is_Atom:
         return values[formula]
-    parts = [_replaced(part, values) for part in formula.args]
+    parts = [replaced(part, values) for part in formula.args]
     is_root = formula.is_Pow and not formula.exp.is_Integer
     is_scaled = formula.is_Mul and len(parts) == 2 and parts[0].is_Number and parts[1].is_Add
     if is_root or is_scaled or isinstance(formula, sympy.Max):

@@ -20,6 +20,7 @@ from kermack.model.codegen import evaluate
 from kermack.model.functions import TIME, Comparison, nodes
 from kermack.model.outputs import Outputs
 from kermack.model.parameters import names_in
+from kermack.model.stages import restaged
 from kermack.scenario import Scenario
 
 Periods = dict[str, list[list[Any]]]  # for each intervention, [on, off] or [on, None]
@@ -44,7 +45,12 @@ def reporting(scenario: Scenario, given: Mapping[str, str | Expr]) -> Scenario:
     reader.counts = dict(reader.counts)
     for derived in ("running", "moves"):
         vars(reader).pop(derived, None)
-    named = {n: e if isinstance(e, Expr) else reader.read(e, None) for n, e in given.items()}
+    named = {
+        name: restaged(each, scenario._written)
+        if isinstance(each, Expr)
+        else reader.read(each, None)
+        for name, each in given.items()
+    }
     for name, expression in named.items():
         is_count = reader.adds_up(expression) and not reader.of_kind(expression, "rate")
         if not (is_count or is_value(reader, expression)):

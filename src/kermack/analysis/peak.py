@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.model.flows import owners
 from kermack.numerics.matrix import DENSE_UP_TO
 from kermack.numerics.tolerances import ROUGH, ROUNDING, TRAJECTORY
 from kermack.result import plain
@@ -38,11 +39,11 @@ class PeakWatch:
         cases = model.cohort.cases or infected
         # People are not added to mosquitoes.
         each = [[name for name in cases if name in species] for species in model.species]
-        self.of = tuple(next(filter(None, each), infected))
-        self._names = list(dict.fromkeys([*infected, *cases]))
-        identity = np.eye(len(system.compartments))
-        whole = identity[system.indices(self.of)].sum(axis=0)
-        self.weights = np.vstack([whole, identity[system.indices(self._names)]])
+        self.of = owners(next(filter(None, each), infected))
+        self._names = owners([*infected, *cases])
+        rows = system.named(np.eye(len(system.compartments)))
+        whole = sum((rows[name] for name in self.of), np.zeros(len(system.compartments)))
+        self.weights = np.vstack([whole, *[rows[name] for name in self._names]])
         self.sizes = self.weights @ system.totals(system.initial)
         self.times = np.zeros(len(self.sizes))
         self.now, self._was_rising = self.sizes.copy(), np.ones(len(self.sizes), dtype=bool)

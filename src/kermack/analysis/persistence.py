@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from kermack.analysis.equilibria import Equilibrium, equilibria, stability
 from kermack.analysis.extinction import Watched, watch
@@ -16,6 +17,7 @@ from kermack.analysis.quasi_stationary import quasi_stationary
 from kermack.analysis.state_space import TooManyStates, Walk, transient_states
 from kermack.errors import KermackError, NotApplicable, unknown
 from kermack.model.model import Model
+from kermack.model.stages import fold
 from kermack.numerics import spectrum
 from kermack.result import Result, plain
 from kermack.scenario import Scenario, as_scenario
@@ -181,7 +183,7 @@ def _checked_process(scenario: Scenario) -> Process:
             flow.place,
         )
     process = scenario.population._process(scenario._setting)
-    if not infected_mask(model) @ process.totals:
+    if not infected_mask(process.model) @ process.totals:
         raise NotApplicable("nobody is infected at the start", "Give some cases under [initial].")
     return process
 
@@ -190,8 +192,8 @@ def _exact(scenario: Scenario, process: Process, chain: Chain) -> Persistence:
     walk, notes = Walk(chain), [*scenario._notes]
     people, cap = float(walk.start.sum()), math.inf
     if (walk.steps.sum(axis=1) > 0).any():
-        volumes = scenario._system.volumes
-        sizes = [np.nansum([*point.totals.values()] * volumes) for point in _points(scenario)]
+        volumes = scenario._system.volumes if scenario.model.written.volumes else np.ones(1)
+        sizes = [np.nansum(volumes * [*point.totals.values()]) for point in _points(scenario)]
         people = max([people, *sizes])
         cap = people + 8 * math.sqrt(people) + 12
     dimension = int(np.linalg.matrix_rank(walk.steps))
@@ -241,11 +243,15 @@ def _moments(
     def spread(rows: Any) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(rows @ (rows @ covariance).T), 0))
 
-    found = {"mean": chain.totals @ mean, "sd": spread(chain.totals)}
+    names = chain.model.compartments
+    adding = sparse.csr_array(fold(names, np.eye(len(names)), 0))
+    totals = adding @ chain.totals
+    found = {"mean": totals @ mean, "sd": spread(totals)}
     if process.strata is not None:
-        tables = {"mean_by_place": chain.people @ mean, "sd_by_place": spread(chain.people)}
+        people = sparse.kron(adding, sparse.eye_array(len(process.strata)), "csr") @ chain.people
+        tables = {"mean_by_place": people @ mean, "sd_by_place": spread(people)}
         found |= {key: table.reshape(-1, len(process.strata)) for key, table in tables.items()}
-    return {"places": process.strata, **_by_compartment(chain.model, **found)}
+    return {"places": process.strata, **_by_compartment(chain.model.plain, **found)}
 
 
 def _by_compartment(model: Model, **tables: np.ndarray) -> dict[str, Any]:
@@ -314,7 +320,7 @@ def _normal(
             "Births only balance deaths on average, so the population's size wanders without "
             "bound. The approximation holds it at its present size."
         )
-    weights = infected_mask(scenario.model) @ chain.totals
+    weights = infected_mask(chain.model) @ chain.totals
     mean, sd = weights @ noise.mean, math.sqrt(weights @ noise.covariance @ weights)
     stride = math.ceil(sd / 50)
     counts = np.arange(max(round(mean - 6 * sd), 1), round(mean + 6 * sd) + 2, stride)

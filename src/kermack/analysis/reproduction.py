@@ -16,6 +16,7 @@ from kermack.analysis.elasticities import elasticities
 from kermack.analysis.grouped import Grouped, grouped, text, with_plain_symbols
 from kermack.analysis.r0_formula import missing_values, r0_formula
 from kermack.analysis.ranges import checked_time
+from kermack.analysis.without_stages import Folded, reproduction_formulas
 from kermack.errors import KermackError, NotApplicable, listing
 from kermack.model.immunity import is_proportional
 from kermack.model.model import Model
@@ -29,6 +30,7 @@ from kermack.system.reduced import is_at_rest
 from kermack.system.system import Formulas, System
 
 _LISTED_UP_TO = 60  # infected states; larger matrices stay out of JSON
+_STAGES_UP_TO = 1_500  # likewise, with the hidden stages of waiting times
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,25 @@ class Reproduction(Result):
 
     @cached_property
     def _formulas(self) -> Formulas:
-        return self._system.formulas(self.at) if self.value is not None else Formulas()
+        if self.value is None:
+            return Formulas()
+        if self._system.model.waits:
+            return reproduction_formulas(self._scenario, self._system, self.at, self._matrices)
+        return self._system.formulas(self.at)
+
+    @cached_property
+    def _folded(self) -> Folded:
+        return Folded.of(self._scenario, self._system, self._matrices)
+
+    @cached_property
+    def _size(self) -> float:
+        """Of F, V and K. It is infinite where they are not given."""
+        if not self._system.model.waits:
+            return self._matrices.size
+        try:
+            return len(self.states) if self._matrices.size <= _STAGES_UP_TO else math.inf
+        except NotApplicable:
+            return math.inf
 
     @property
     def formula(self) -> Expr | None:
@@ -104,19 +124,19 @@ class Reproduction(Result):
     @property
     def states(self) -> tuple[str, ...]:
         """The labels of the rows and columns of F, V and K."""
-        return tuple(self._system.label(index) for index in self._system.infected)
+        return self._folded.states
 
     @property
     def F(self) -> np.ndarray:
-        return self._matrices.f.dense()
+        return self._folded.f
 
     @property
     def V(self) -> np.ndarray:
-        return self._matrices.v.dense()
+        return self._folded.v
 
     @property
     def K(self) -> np.ndarray:
-        return self.F @ self._matrices.sojourn(np.eye(self._matrices.size))
+        return self.F @ self._folded.times
 
     @property
     def symbolic(self) -> dict[str, Any]:
@@ -127,12 +147,12 @@ class Reproduction(Result):
     @property
     def right_eigenvector(self) -> dict[str, float]:
         """The shares of new infections by state, after many generations."""
-        return dict(zip(self.states, self._matrices.right.tolist(), strict=True))
+        return dict(zip(self.states, self._folded.right.tolist(), strict=True))
 
     @property
     def left_eigenvector(self) -> dict[str, float]:
         """What a new infection in each state adds to later generations, as shares."""
-        return dict(zip(self.states, self._matrices.left.tolist(), strict=True))
+        return dict(zip(self.states, self._folded.left.tolist(), strict=True))
 
     @property
     def growth_rate(self) -> float:
@@ -144,12 +164,13 @@ class Reproduction(Result):
 
     @cached_property
     def cycles(self) -> tuple[Cycle, ...]:
-        if self._matrices.size > _LISTED_UP_TO or self.value is None:
+        if self._size > _LISTED_UP_TO or self.value is None:
             return ()
         formulas, states = self._formulas.cycles, self.states
+        found = [(self._folded.positions(block), r) for block, r in self._matrices.cycles()]
         return tuple(
-            Cycle(tuple(states[i] for i in block), value, formulas.get(tuple(block.tolist())))
-            for block, value in self._matrices.cycles()
+            Cycle(tuple(states[i] for i in block), value, formulas.get(block))
+            for block, value in found
         )
 
     @cached_property
@@ -229,7 +250,7 @@ class Reproduction(Result):
         return (*notes, *self._scenario._notes)
 
     def to_dict(self) -> dict[str, Any]:
-        listed = self._matrices.size <= _LISTED_UP_TO and self.value is not None
+        listed = self._size <= _LISTED_UP_TO and self.value is not None
         matrices = {"states": lambda: self.states, "F": lambda: self.F, "V": lambda: self.V}
         matrices |= {
             "K": lambda: self.K,
@@ -280,7 +301,7 @@ def r0(subject: Scenario | Model, *, at: Any = 0.0) -> Reproduction:
         at=at,
         infected=model.roles.infected,
         new_infections=tuple(str(model.flows[index]) for index in model.roles.new_infections),
-        disease_free=dict(zip(system.compartments, totals, strict=True)),
+        disease_free=system.named(totals),
         _scenario=scenario,
         _system=system,
         _matrices=matrices,
@@ -327,9 +348,7 @@ def require_pools(system: System, t: float) -> None:
     if system.totals(system.disease_free(t))[pools].sum() <= 1e-9 * before[pools].sum() and (
         r := effective(system, t, start)
     ):
-        state = listing(
-            f"{n} = {v:.10g}" for n, v in zip(model.compartments, before, strict=True) if v
-        )
+        state = listing(f"{n} = {v:.10g}" for n, v in system.named(before).items() if v)
         raise NotApplicable(
             f"R0 is not given: with the rates of t = {t:g} for ever, nobody stays susceptible even "
             "without infection, so at the disease-free state it would be 0 for any disease",

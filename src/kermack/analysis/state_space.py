@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from kermack.errors import NotApplicable
+from kermack.model.stages import folded
 from kermack.system.faults import BELOW_ZERO, NEGATIVE_RATE, UNBOUNDED_RATE, flow_fault
 from kermack.system.process import Chain, infected_mask
 
@@ -65,7 +66,7 @@ class Walk:
             if is_wrong.any():
                 first = int(is_wrong.argmax())
                 totals = self._chain.totals @ states[rows[first]]
-                named = zip(self._chain.model.compartments, totals, strict=True)
+                named = folded(self._chain.model.compartments, totals).items()
                 where = "at " + ", ".join(f"{name} = {count:.0f}" for name, count in named)
                 raise flow_fault(
                     self._chain.model, self._chain.flows[channels[first]], status, where

@@ -111,7 +111,11 @@ def sweep(
     diagrams = [Diagram(family, starts, mapper) for family in families]
     if not diagrams:
         raise InputError(f"{name} cannot be varied: {gaps[0].reason}", "Try another range.")
-    notes = [*scenario._notes, *factor_notes(scenario, [name]), *time_notes(scenario, at)]
+    notes = [
+        *families[0].scenario._notes,
+        *factor_notes(scenario, [name]),
+        *time_notes(scenario, at),
+    ]
     for gap in gaps:
         ends = " to ".join(dict.fromkeys(f"{end:.5g}" for end in (gap.low, gap.high)))
         notes.append(f"{name} = {ends} was left out: {gap.reason}.")
@@ -183,7 +187,7 @@ def _cycles(
     if seen := [pair for part in found for pair in part.strobes]:
         *totals, infected = np.concatenate([rows for _, rows in seen]).T
         values = np.array([value for value, rows in seen for _ in rows])
-        by_name = dict(zip(family.typical.compartments, totals, strict=True))
+        by_name = dict(zip(family.scenario.model.compartments, totals, strict=True))
         strobed = Strobed(found[0].period or np.nan, values, by_name, infected)
     return {"cycles": tuple(branches), "cycle_bifurcations": tuple(points), "strobed": strobed}
 

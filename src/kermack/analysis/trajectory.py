@@ -17,6 +17,7 @@ from kermack.analysis.reproduction import effective
 from kermack.analysis.solution import Reported, Solution, reported, solved
 from kermack.errors import InputError
 from kermack.formats.spreadsheet import write_csv
+from kermack.model.flows import owner
 from kermack.model.model import Model
 from kermack.numerics.tolerances import NEGATIVE
 from kermack.result import Result, plain
@@ -152,7 +153,7 @@ class Trajectory(Result):
             return {}
         system = self._systems[0]
         table = system.by_stratum(self._states)
-        return dict(zip(system.compartments, table.transpose(1, 0, 2), strict=True))
+        return system.named(table.transpose(1, 0, 2))
 
     @cached_property
     def r_effective(self) -> np.ndarray:
@@ -340,7 +341,7 @@ def solve(
     table = system.totals(solution.states).T.copy()
     negative = _negative(system, grid, table, solution.lowest)
     shown = table / system.volumes[:, None] if scenario.model.written.volumes else table
-    totals = dict(zip(system.compartments, shown, strict=True))
+    totals = system.named(shown)
     if scenario.model.outputs:
         own = zip(solution.systems, grid, table.T, strict=True)
         values = [s.model.output_values(t, x, s.model.kinetics.pack(s.values)) for s, t, x in own]
@@ -360,10 +361,10 @@ def _negative(
     table[(table < 0) & ~below.any(axis=1)[:, None]] = 0.0
     if below.any():
         column = int(below.any(axis=0).argmax())
-        name = system.compartments[below[:, column].argmax()]
+        name = owner(system.compartments[below[:, column].argmax()])
         what = f"{name} is negative from t = {times[column]:g}"
     elif lowest[0] < least and system.channels.people is None:
-        what = f"{system.label(lowest[2])} is negative at t = {lowest[1]:g}"
+        what = f"{owner(system.label(lowest[2]))} is negative at t = {lowest[1]:g}"
     else:
         return None
     return f"{what}: a flow out of it does not stop when it is empty."

@@ -8,6 +8,7 @@ from sympy import Expr
 from kermack.analysis.grouped import Grouped
 from kermack.display import typeset
 from kermack.display.typeset import Math, Typesetter
+from kermack.model.flows import Flow
 from kermack.model.functions import exact
 from kermack.model.model import Model
 
@@ -44,9 +45,14 @@ def names_by_value(model: Model) -> dict[Expr, Expr]:
     }
 
 
+def rate(flow: Flow) -> Expr:
+    """Those who end a wait are not in proportion to those who wait, so they get a symbol."""
+    return sympy.Symbol(f"exits_{flow.source}{flow.target or ''}") if flow.wait else flow.rate
+
+
 def rates(model: Model) -> list[Expr]:
     """One for each flow. Those that came from equations get the definitions' names back."""
-    given = [flow.rate for flow in model.written.flows]
+    given = [*map(rate, model.written.flows)]
     names = names_by_value(model)
     return given + [flow.rate.xreplace(names) for flow in model.flows[len(given) :]]
 
@@ -56,7 +62,7 @@ def equations(model: Model) -> dict[str, list[Expr]]:
     terms: dict[str, list[Expr]] = {name: [] for name in model.compartments}
     for flow in sorted(model.written.flows, key=lambda flow: flow.target is None):
         for name, step in flow.changes:
-            terms[name].append(exact(step) * flow.rate if step != -1 else _negated(flow.rate))
+            terms[name].append(exact(step) * rate(flow) if step != -1 else _negated(rate(flow)))
     for name, value in model.written.equations.items():
         terms[name] += sympy.Add.make_args(value)
     return {

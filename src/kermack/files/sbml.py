@@ -7,6 +7,7 @@ import os
 from kermack.errors import NotApplicable
 from kermack.formats.atomic import write_text
 from kermack.model.model import Model
+from kermack.model.stages import completed
 from kermack.scenario import Scenario, as_scenario
 
 
@@ -32,8 +33,19 @@ def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = Non
         )
     model, start = scenario._written, scenario._system.initial / scenario._system.volumes
     initial = dict(zip(model.compartments, start.tolist(), strict=True))
+    parameters, values = scenario._parameters, completed(model, scenario._values)
+    varying = scenario._timeline.varying if scenario._timeline else set()
+    for wait in model.waits.values():
+        for name in sorted(wait.shape_names & varying):
+            raise NotApplicable(
+                f"SBML has no form for the wait {wait.text}, whose shape changes with {name}",
+                "Give the sd in proportion to the mean.",
+                wait.place,
+            )
+    if model.hidden:
+        parameters = parameters.extended({name: values[name] for name in model.hidden}, {})
     more = additions_for(scenario._timeline, model) if scenario._timeline else Additions()
-    text = write_sbml(model, scenario._parameters, scenario._values, initial, scenario.title, more)
+    text = write_sbml(model, parameters, values, initial, scenario.title, more)
     if path is not None:
         write_text(path, text)
     return text

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from sympy import Expr
 
 from kermack.errors import NotApplicable, listing
-from kermack.model.flows import Flow, graph, reachable
+from kermack.model.flows import Flow, graph, owner, owners, reachable
 from kermack.model.functions import nodes
 from kermack.model.parameters import names_in
 from kermack.model.roles import Roles
@@ -50,12 +50,14 @@ def find_cohort(flows: Sequence[Flow], roles: Roles, idle: Set[int] = frozenset(
         again = [flow.source for flow in own.values() if flow.source in after]
         born = [target for source, target in live if not source and target in group]
         if any(not flow.source for flow in own.values()) and not set(born) & set(roles.susceptible):
-            left_out.append(f"the infections into {listing(group)} come from no compartment")
+            left_out.append(
+                f"the infections into {listing(owners(group))} come from no compartment"
+            )
         elif born:
             first = min(born, key=lambda name: name not in roles.susceptible)
             left_out.append(f"people are born into {first}")
         elif again:
-            left_out.append(f"people can return to {again[0]} and be infected again")
+            left_out.append(f"people can return to {owner(again[0] or '')} and be infected again")
         else:
             members += group
             counted |= {i: -dict(flow.changes)[flow.source or ""] for i, flow in own.items()}

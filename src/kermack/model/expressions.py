@@ -177,8 +177,7 @@ class _Builder:
         if name in self.names and len(values) == 1 and not (values[0] - fn.TIME).has(fn.TIME):
             raise InputError(
                 f"{name}({values[0]}) is a delay, and delays are not supported",
-                "Put compartments in its place that people pass through in turn: n of them, each "
-                "left at the rate n/delay, give a wait with that mean.",
+                "Let people wait in a compartment, as in 'E -> I after fixed(5)'.",
                 self._at(token),
             )
         if name not in _FUNCTIONS:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -9,6 +10,23 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import SourceLocation
+from kermack.model.waits import Wait
+
+_STAGE = re.compile(r" \(stage \d+\)")
+
+
+def stage_name(compartment: str, stage: int) -> str:
+    """No user can write the name of a later one."""
+    return f"{compartment} (stage {stage + 1})" if stage else compartment
+
+
+def owner(text: str) -> str:
+    """With the user's compartment in the place of each hidden stage."""
+    return _STAGE.sub("", text)
+
+
+def owners(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(owner, names)))
 
 
 @dataclass(frozen=True)
@@ -17,11 +35,16 @@ class Flow:
 
     The first loss is the source and the first gain the target; others are side effects, such as
     a count of cumulative cases. `rate` has all definitions written out.
+
+    The rate of a flow with a `wait` only shows its structure; a `StagedModel` has the true flows,
+    each with the user's own as its `origin`.
     """
 
     changes: tuple[tuple[str, float], ...]
     rate: Expr
     place: SourceLocation = field(default=SourceLocation(), compare=False)
+    wait: Wait | None = None
+    origin: Flow | None = field(default=None, compare=False)
 
     @classmethod
     def between(
@@ -43,7 +66,20 @@ class Flow:
         return [name for name, step in self.changes if step > 0]
 
     @property
+    def written(self) -> Flow:
+        """As messages show it."""
+        return self.origin or self
+
+    @property
+    def counted(self) -> dict[str, float]:
+        """What it changes in the user's compartments."""
+        return dict(net_changes((owner(name), step) for name, step in self.changes))
+
+    @property
     def arrow(self) -> str:
+        if self.origin:
+            return self.origin.arrow
+
         def side(sign: int) -> str:
             steps = [(name, sign * step) for name, step in self.changes if sign * step > 0]
             return " + ".join(name if step == 1 else f"{step:g} {name}" for name, step in steps)
@@ -51,7 +87,8 @@ class Flow:
         return f"{side(-1)} -> {side(1)}".strip()
 
     def __str__(self) -> str:
-        return f"{self.arrow} : {self.rate}"
+        flow = self.written
+        return f"{flow.arrow} {flow.wait}" if flow.wait else f"{flow.arrow} : {flow.rate}"
 
 
 @dataclass(frozen=True)

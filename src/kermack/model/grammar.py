@@ -18,10 +18,13 @@ MAX_LINE_LENGTH = 100_000
 _NAME = r"[^\W\d⁰¹²³⁴-⁹][^\W⁰¹²³⁴-⁹]*"
 _GRAMMAR = rf"""
 ?statement: side _ARROW side ":" expression    -> flow
+          | side _ARROW side _AFTER wait       -> flow
           | DERIVATIVE "=" expression          -> equation
           | NAME "=" expression                -> definition
 side: (member ("+" member)*)?
 member: NUMBER? NAME
+wait: NAME "(" (argument ("," argument)*)? ")" (":" expression)?
+argument: (NAME "=")? expression
 
 ?expression: conjunction ("or" conjunction)*
 ?conjunction: negated ("and" negated)*
@@ -38,6 +41,7 @@ member: NUMBER? NAME
      | "[" expression "]"
 
 DERIVATIVE.2: /(d\s*{_NAME}(\(t\))?\s*\/\s*dt|{_NAME}\s*'(\(t\))?)(?=\s*=)/
+_AFTER.2: /after(?=\s+{_NAME}\s*\()/
 NAME: /{_NAME}/
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?/
 SUPERSCRIPT: /⁻?[⁰¹²³⁴-⁹]+/
@@ -134,6 +138,13 @@ def parse(place: SourceLocation, start: str) -> Tree[Token]:
 def _syntax_error(
     error: UnexpectedInput, text: str, place: SourceLocation, start: str
 ) -> InputError:
+    after = re.search(r"(->|→|⟶)[^:]*\bafter\b(?!\s*[:+]|\s+\w+\s*\()", text)
+    if after and start == "statement":
+        return InputError(
+            "'after' needs the law of the waiting time",
+            "Write one such as 'E -> I after gamma(5, 2)', with a mean and an sd, or fixed(5).",
+            place.at(after.end() - len("after"), after.end()),
+        )
     if isinstance(error, UnexpectedToken) and error.token.type == "$END":
         end = place.at(len(text), len(text) + 1)
         if text.count("(") > text.count(")"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -16,6 +17,7 @@ from kermack.model.grammar import canonical
 from kermack.model.model import Model
 from kermack.model.outputs import ARROW, Ends, Outputs
 from kermack.model.parameters import names_in
+from kermack.model.stages import restaged
 
 AMOUNTS = ("people", "share", "rate")
 TIMES = ("from", "until", "duration", "every")
@@ -162,6 +164,13 @@ class Measure:
         except InputError as error:
             error.remedy += f" For a new one, add {target} = 0 under [initial]."
             raise
+        if any(wait.source == source for wait in model.waits.values()):
+            raise self.error(
+                f"nobody can be moved out of {source}, which has a waiting time",
+                f"Add the flow '{source} -> {target or ''} : removal*{source}' to the model, with "
+                "removal = 0, and give set = { removal = ... } in place of the move.",
+                "move",
+            )
         if not source and self.amount != "people":
             raise self.error("arrivals are counted", "Give people.", self.amount or "")
         return source, target
@@ -194,7 +203,7 @@ class Measure:
             for written, value in keys.get(how, {}).items():
                 name, key = canonical(str(written)), f"{how}.{written}"
                 if name not in model.parameters:
-                    error = unknown("parameter", name, model.parameters, self.place(key))
+                    error = unknown("parameter", name, model.plain.parameters, self.place(key))
                     if name in model.compartments or name in model.definitions:
                         error.remedy = (
                             "Only parameters are set or scaled. To change a compartment use move, "
@@ -206,6 +215,14 @@ class Measure:
                 label = f"{how}.{name}" if name in KEYS else name
                 self.changes[name] = how, self._number(label, value, key)
         self.counts = dict(outputs.counts)  # those that its conditions may hold
+
+    def restaged(self, model: Model) -> Measure:
+        """For the same model with other numbers of stages."""
+        new = copy.copy(self)
+        new.when, new.release = (
+            None if each is None else restaged(each, model) for each in (self.when, self.release)
+        )
+        return new
 
     def number(self, key: str) -> str:
         return f"{self.name}.{key}"

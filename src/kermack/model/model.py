@@ -43,6 +43,12 @@ class Model(Drawable):
 
     topic = "model"
 
+    # Only a `StagedModel` has these.
+    counts: Mapping[int, int] = {}  # of stages, for each of `waits`
+    sums: Mapping[Expr, Expr] = {}  # of the stages of each compartment that has a wait
+    hidden: Sequence[str] = ()  # parameters, which `completed` computes
+    _unstaged: Model | None = None
+
     def __init__(
         self,
         text: str,
@@ -126,6 +132,9 @@ class Model(Drawable):
             return expression.xreplace(definitions).xreplace(totals)
 
         self.flows = tuple(replace(flow, rate=flow.rate.xreplace(totals)) for flow in flows)
+        self.waits = {k: f.wait.rewritten(full) for k, f in enumerate(self.flows) if f.wait}
+        for wait in self.waits.values():
+            wait.check_form(self.compartments)
         for flow in self.flows:
             _check_rate(flow, frozenset(self.states))
         self.definitions = {name: full(sympy.Symbol(name)) for name in written.definitions}
@@ -141,6 +150,11 @@ class Model(Drawable):
             ]
         if infected is not None or new_infections is not None:
             _ = self.roles  # a wrong override is an error now, not at the first question
+
+    @property
+    def plain(self) -> Model:
+        """With the user's own compartments and flows, and no hidden stages."""
+        return self._unstaged or self
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -160,11 +174,12 @@ class Model(Drawable):
     def compartment(self, name: str, place: SourceLocation | None = None) -> str:
         """The model's own spelling of a compartment's name."""
         name = canonical(name)
-        if name in self.compartments:
+        names = self.plain.compartments
+        if name in names:
             return name
-        alike = [own for own in self.compartments if own.casefold() == name.casefold()]
+        alike = [own for own in names if own.casefold() == name.casefold()]
         if len(alike) != 1 or name in self.parameters:
-            raise unknown("compartment", name, self.compartments, place)
+            raise unknown("compartment", name, names, place)
         return alike[0]
 
     @cached_property
@@ -246,7 +261,7 @@ class Model(Drawable):
         return bool(self.events) or any(flow.rate.has(TIME) for flow in self.flows)
 
     def __repr__(self) -> str:
-        return "\n".join(str(flow) for flow in self.flows)
+        return "\n".join(str(flow) for flow in self.plain.flows)
 
 
 def _completed(parameters: Parameters, written: Statements) -> Parameters:

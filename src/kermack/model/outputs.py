@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Callable, Collection, Mapping, Set
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from kermack.model.expressions import read_expression
 from kermack.model.grammar import canonical, is_name
 from kermack.model.model import Model
 from kermack.model.parameters import names_in
+from kermack.model.stages import restaged
 
 INFECTIONS = "infections"
 ARROW = re.compile(r"(?:(?<!\w)([^\W\d]\w*)\s*)?(?:->|→|⟶)(?:\s*([^\W\d]\w*))?")
@@ -61,7 +63,7 @@ def flows_of(model: Model, move: Ends | None) -> dict[int, float]:
         }
     (source, target), found = move, {}
     for k, flow in enumerate(model.flows):
-        steps = dict(flow.changes)
+        steps = flow.counted
         loses = steps.get(source, 0) < 0 if source else not flow.source
         gains = steps.get(target, 0) > 0 if target else not flow.target
         if loses and gains:
@@ -102,6 +104,14 @@ class Outputs:
         self.named = {name: self._output(name) for name in self._given}
         self.named.setdefault(INFECTIONS, self._counted(Count(None)))
         self.is_given = bool(given)
+
+    def restaged(self, model: Model) -> Outputs:
+        """For the same model with other numbers of stages."""
+        new = copy.copy(self)
+        new._model, new.counts = model, dict(self.counts)
+        new.named = {name: restaged(value, model) for name, value in self.named.items()}
+        new._read = {name: restaged(value, model) for name, value in self._read.items()}
+        return new
 
     def _output(self, name: str) -> Expr:
         place = self.locations[name]
@@ -162,7 +172,7 @@ class Outputs:
         while found := ARROW.search(plain):
             move = self._move(found, place.at(*found.span()))
             plain = blanked(*found.span(), self._counted(Count(move)))
-        own = {*model.compartments, *model.parameters}
+        own = {*model.plain.compartments, *model.plain.parameters}
         others = {*model.definitions, *model.outputs, "N", INFECTIONS, *self._given} - own
         try:
             expression = read_expression(plain, {*own, *others, *known}, place)
@@ -174,6 +184,8 @@ class Outputs:
                 known[name] = self._output(name)
             elif name in others:
                 known[name] = self._defined(name, place)
+            elif sympy.Symbol(name) in model.sums:
+                known[name] = model.sums[sympy.Symbol(name)]
             elif name in model.written.volumes:
                 known[name] = sympy.Symbol(name) / model.written.volumes[name]
         return expression.xreplace({sympy.Symbol(name): part for name, part in known.items()})

@@ -96,8 +96,8 @@ def _form(
         fits = False
     if not fits or len(people) > 2 or (over and len(people) < 2):
         raise NotApplicable(
-            f"{population} cannot carry the flow {flow.arrow}: its rate, {flow.rate}, is not "
-            "linear in its source and in the infectious",
+            f"{population} cannot carry the flow {flow.arrow}: its rate, {flow.written.rate}, is "
+            "not linear in its source and in the infectious",
             "Write it as a sum of terms such as gamma*I and beta*S*I/N, or use a well-mixed "
             "population.",
             flow.place,

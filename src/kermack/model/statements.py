@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy
@@ -17,6 +17,7 @@ from kermack.model.grammar import canonical, parse
 from kermack.model.notations import how_it_was_read, read
 from kermack.model.source import Line
 from kermack.model.unvalued import MOST_UNVALUED, is_slip
+from kermack.model.waits import read_wait
 
 MAX_COMPARTMENTS = 2_000
 MAX_STATEMENTS = 20_000
@@ -84,6 +85,11 @@ def read_statements(text: str, parameters: Collection[str], origin: SourceLocati
     found.unvalued = _unvalued(trees, reading.lines, {*roles, "N"}, found.locations)
     names = {*roles, "N", *found.unvalued}
     for tree, line in zip(trees, reading.lines, strict=True):
+        if tree.children[-1].data == "wait":
+            found.flows.append(_waiting(tree, names, line))
+            if "N" not in roles and "N" in found.flows[-1].wait.names:  # type: ignore[union-attr]
+                found.locations.setdefault("N", line.place)
+            continue
         with line.located() as place:
             value = build(tree.children[-1], names, place)
         place = line.place
@@ -164,6 +170,22 @@ def _refuse_second_use(name: str, first: str, second: str, place: SourceLocation
         "Rename one of them. Starting values belong under [initial].",
         place,
     )
+
+
+def _waiting(tree: Any, names: Collection[str], line: Line) -> Flow:
+    flow = _flow(tree, sympy.S.Zero, line.place)
+    losses = [step for _, step in flow.changes if step < 0]
+    if losses != [-1] or len(tree.children[0].children) > 1 or not flow.source:
+        raise InputError(
+            "a wait takes one person out of one compartment",
+            "Write it as in 'E -> I after gamma(5, 2)'. A contact or an inflow needs a rate.",
+            line.place,
+        )
+    with line.located() as place:
+        wait = replace(read_wait(tree.children[-1], flow.source, names, place), place=line.place)
+    if wait.mean.is_zero:
+        raise wait.fault("the mean is 0", "Give a positive number.")
+    return replace(flow, rate=wait.share * sympy.Symbol(flow.source) / wait.mean, wait=wait)
 
 
 def _flow(tree: Any, rate: Expr, place: SourceLocation) -> Flow:

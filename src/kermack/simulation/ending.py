@@ -50,7 +50,7 @@ def event_budget(scenario: Scenario, process: Process, until: float, leaps: bool
             f"infection can stay endemic among {people:,} people, so a run would not end",
             GIVE_AN_END,
         )
-    return min(20_000_000 + 20 * len(model.flows) * people, NO_BUDGET)
+    return min(20_000_000 + 20 * len(process.model.flows) * people, NO_BUDGET)
 
 
 def importing_flow(scenario: Scenario) -> Flow | None:
@@ -64,7 +64,7 @@ def importing_flow(scenario: Scenario) -> Flow | None:
     infected = set(model.roles.infected)
     absent = infected | {name for name, value in values.items() if not np.any(value)}
     zeros = {sympy.Symbol(name): sympy.S.Zero for name in absent}
-    probe = {**values, **dict.fromkeys(model.compartments, 1.0)}
+    probe = {**dict.fromkeys(model.hidden, 1.0), **values, **dict.fromkeys(model.compartments, 1.0)}
     for flow in model.flows:
         if infected & set(flow.gains) and flow.source not in infected:
             rate = flow.rate.xreplace(zeros)

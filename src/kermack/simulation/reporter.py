@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from kermack.errors import InputError, NotApplicable
+from kermack.model.model import Model
 from kermack.model.outputs import flows_of
 from kermack.model.parameters import names_in
 from kermack.scenario import Scenario
@@ -27,6 +28,7 @@ class Reporter:
         self._timeline, self._values, model = scenario._timeline, scenario._values, process.model
         used = {name for expression in outputs.named.values() for name in names_in(expression)}
         _require_same_in_all_runs(scenario, used)
+        _require_known_rates(scenario, model)
         each = [flows_of(model, move) if move else {} for move in outputs.moves]
         counted = tuple(sorted({flow for flows in each for flow in flows}))
         self._weights = np.array(
@@ -107,6 +109,18 @@ class Reporter:
             ):
                 tables.setdefault(f"axis{k}_outputs", {})[name] = sums
         return {name: np.stack([*tables[name].values()], axis=2) for name in self.axes}
+
+
+def _require_known_rates(scenario: Scenario, model: Model) -> None:
+    outputs = scenario._outputs
+    for condition in [each for measure in scenario._measures for each in measure.conditions]:
+        for symbol in outputs.of_kind(condition, "rate"):
+            flows = flows_of(model, outputs.counts[symbol].move)
+            if any(names_in(model.flows[k].rate).intersection(model.hidden) for k in flows):
+                raise NotApplicable(
+                    f"{symbol} ends a wait whose shape is a parameter, so it cannot trigger a run",
+                    "Give the wait's sd in proportion to its mean, or use solve.",
+                )
 
 
 def _require_same_in_all_runs(scenario: Scenario, used: set[str]) -> None:

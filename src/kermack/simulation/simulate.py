@@ -17,11 +17,12 @@ from kermack.scenario import Scenario, as_scenario
 from kermack.simulation import ending
 from kermack.simulation.driven import process_of
 from kermack.simulation.ensemble import Ensemble
+from kermack.simulation.folding import as_reported, run_folded
 from kermack.simulation.parallel import distribute, worker_count
 from kermack.simulation.progress import progress_bar
 from kermack.simulation.provenance import provenance
 from kermack.simulation.reporter import Reporter
-from kermack.simulation.runs import Collector, Job, run_batch
+from kermack.simulation.runs import Collector, Job
 from kermack.simulation.saved import EnsembleParts
 from kermack.system.process import (
     Process,
@@ -76,7 +77,7 @@ def simulate(
     until, times, width = (
         scenario._time(until),
         scenario._time(times),
-        len(scenario.model.compartments),
+        len(scenario._written.compartments),
     )
     end, grid = _output_times(until, points, times, width)
     if every is not None and (until is None or times is not None):
@@ -125,7 +126,7 @@ def ensemble_of(
     cases = int(first_cases(process.model) @ process.totals)
     with progress_bar(runs, "Simulating", progress) as advance:
         found = Collector(
-            job,
+            as_reported(job),
             runs,
             major_size=cases + threshold,
             keep=bool(paths),
@@ -134,12 +135,12 @@ def ensemble_of(
             advance=advance,
         )
         where = {"workers": workers, "executor": executor, "threads": True}
-        distribute(run_batch, job, found.batches(), found.collect, **where)
+        distribute(run_folded, job, found.batches(), found.collect, **where)
     found.finish()
     if not found.count:
         raise KeyboardInterrupt
     facts = {"requested": runs, "people": people, "first_cases": cases, "threshold": threshold}
-    return _ensemble(scenario, job, found, facts)
+    return _ensemble(scenario, as_reported(job), found, facts)
 
 
 def _prepare(process: Process, request: Request, kind: str) -> None:
@@ -222,7 +223,7 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
         "until": None if until == math.inf else until,
         "events": found.events,
         "method": process.method,
-        "infected": list(model.roles.infected),
+        "infected": list(model.plain.roles.infected),
         "has_infections": bool(model.roles.infections),
         "has_final_size": bool(model.cohort.compartments and facts["people"]),
         "place_kind": process.stratum_kind,
@@ -230,7 +231,7 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
         "notes": [*scenario._notes, *process.notes, *_notes(scenario, model, until)],
         "scenario": provenance(scenario),
     }
-    labels: dict[str, Any] = {"time": job.times, "compartment": model.compartments}
+    labels: dict[str, Any] = {"time": job.times, "compartment": model.plain.compartments}
     axes = {"totals": ("time", "compartment"), "final": ("compartment",)}
     for name, extra in process.extras().items():
         axes[name] = tuple(extra.axes)

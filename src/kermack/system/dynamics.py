@@ -18,6 +18,7 @@ from kermack.engine.switches import Switches, has_switches
 from kermack.model.model import Model
 from kermack.model.naive import returned
 from kermack.model.parameters import Values
+from kermack.model.stages import completed, folded
 from kermack.numerics.conservation import conserved_rows
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
@@ -61,7 +62,7 @@ class Dynamics:
     def with_values(self, values: Values) -> Self:
         """A copy in which only the model's own rates see other values, each of them one number."""
         new = copy.copy(self)
-        new.values, new.p, new._kept = values, self.numbers_at(values), {}
+        new.values, new.p, new._kept = completed(self.model, values), self.numbers_at(values), {}
         return new
 
     def with_numbers(self, p: np.ndarray) -> Self:
@@ -72,6 +73,7 @@ class Dynamics:
 
     def numbers_at(self, values: Values) -> np.ndarray:
         """`p` with the model's parameters replaced. It has a row for each entry of arrays."""
+        values = completed(self.model, values)
         own = [values[name] for name in self.model.parameters]
         if all(isinstance(value, float) for value in own):
             return np.array([*own, *self.p[len(own) :]])
@@ -109,6 +111,10 @@ class Dynamics:
             if self.size == len(self.compartments) and self.channels.people is None
             else self.by_stratum(x).sum(axis=-1)
         )
+
+    def named(self, rows: Any) -> dict[str, Any]:
+        """A row for each of `compartments`, by the user's names: hidden stages are added up."""
+        return folded(self.compartments, rows)
 
     @property
     def volumes(self) -> np.ndarray:

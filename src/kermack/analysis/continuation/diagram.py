@@ -265,15 +265,14 @@ class Diagram:
         ends: tuple[str, str],
         spirals: Sequence[bool] = (),
     ) -> Branch:
-        by_name = dict(zip(self.family.typical.compartments, np.array(totals).T, strict=True))
+        by_name = self.family.typical.named(np.array(totals).T)
         infected = np.nansum([by_name[name] for name in self.infected], axis=0)
         return Branch(kind, np.array(values), by_name, infected, tuple(kinds), ends, tuple(spirals))
 
     def _bifurcation(self, event: Event) -> Bifurcation:
         value = float(event.u[-1])
         endemic = event.point is not None and event.point.space.is_endemic
-        names = self.family.typical.compartments
-        totals = dict(zip(names, self._totals(event.u, endemic).tolist(), strict=True))
+        totals = self.family.typical.named(self._totals(event.u, endemic).tolist())
         r0 = self.invasion.r0(value)
         return Bifurcation(
             type=event.kind,

@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from scipy import sparse
 
-from kermack.analysis.ranges import with_values
+from kermack.analysis.ranges import varied, with_values
 from kermack.errors import KermackError
 from kermack.model.codegen import evaluate
 from kermack.model.parameters import Target, Values, names_in, read_value
@@ -52,9 +52,24 @@ class _Watched(Values):
         return super().get(name, default)
 
 
+def _with_room(scenario: Scenario, name: str, low: float, high: float) -> Scenario:
+    """With stages for its waits that do for the whole range, so that the states stay the same."""
+    moved = scenario._parameters.affected_by({name})
+    if not any(wait.shape_names & moved for wait in scenario.model.waits.values()):
+        return scenario
+    widest, each = scenario, []
+    for value in np.linspace(low, high, 9).tolist():
+        with suppress(KermackError):
+            widest = with_values(widest, {}, varied(scenario, {name: value}))  # stages only grow
+            each.append(widest._values)
+    scenario = scenario._with_stages(tuple(widest._written.counts.values()))
+    scenario._note_waits(each)
+    return scenario
+
+
 class Family:
     def __init__(self, scenario: Scenario, name: str, low: float, high: float, at: float) -> None:
-        self.scenario, self.name, self.at = scenario, name, at
+        self.scenario, self.name, self.at = _with_room(scenario, name, low, high), name, at
         self.low, self.high, self.span = low, high, high - low
         self.generic = low + _GENERIC * self.span
         self._least = 1e-3 * self.span if low <= 0 <= high else 0.0
@@ -140,6 +155,9 @@ class Family:
         if scenario._timeline or parameters.affected_by({self.name}) & {
             *parameters.of_type(Target)
         }:
+            return False
+        waits = scenario.model.waits.values()
+        if any(wait.counting_names & parameters.affected_by({self.name}) for wait in waits):
             return False
         if any(len(system.p) != len(typical.p) for system in self._probes):
             return False

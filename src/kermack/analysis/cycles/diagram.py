@@ -235,7 +235,7 @@ class CycleDiagram:
         return origin
 
     def _named(self, columns: Any) -> dict[str, Any]:
-        return dict(zip(self.family.typical.compartments, columns, strict=True))
+        return dict(zip(self.family.scenario.model.compartments, columns, strict=True))
 
     def _publish(self, marks: list[Mark], multiple: int, ends: tuple[str, str]) -> None:
         self._known.append(marks)

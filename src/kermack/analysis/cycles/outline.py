@@ -6,6 +6,7 @@ import bisect
 
 import numpy as np
 
+from kermack.model.stages import fold
 from kermack.system.integrate import Step
 from kermack.system.system import System
 
@@ -15,9 +16,9 @@ _COARSE, _FINE = np.linspace(0, 1, 5), np.linspace(0, 1, 257)
 def reported(system: System, states: np.ndarray) -> np.ndarray:
     """For each row, its compartments and then all the infected. Tallies have no value."""
     totals = system.totals(states) / system.volumes
-    table = np.c_[totals, totals[:, system.infected_compartments].sum(axis=1)]
-    table[:, system.indices(system.model.roles.tallies)] = np.nan
-    return table
+    infected = totals[:, system.infected_compartments].sum(axis=1)
+    totals[:, system.indices(system.model.roles.tallies)] = np.nan
+    return np.c_[fold(system.compartments, totals), infected]
 
 
 class Path:

@@ -79,7 +79,7 @@ def limit_cycles(scenario: Scenario, run: LongRun, points: Equilibria | None) ->
         )
         return Reached((), (note,) * found.wanders)
     least, most = (
-        dict(zip(system.compartments, row[:-1].tolist(), strict=True))
+        dict(zip(scenario.model.compartments, row[:-1].tolist(), strict=True))
         for row in (orbit.least, orbit.most)
     )
     kind = "endemic" if orbit.most[-1] > 0 else "disease-free"

@@ -90,7 +90,7 @@ def _solution(result: Ensemble) -> tuple[np.ndarray, Mapping[str, np.ndarray]] |
     except KermackError:
         return None
     # A network's equations may be in fractions, while its runs count nodes.
-    volumes = dict(zip(scenario.model.compartments, scenario._system.volumes, strict=True))
+    volumes = dict(zip(scenario._system.compartments, scenario._system.volumes, strict=True))
     curves = {name: found[name] * volumes.get(name, 1.0) for name in result.totals}
     people = sum(curve[0] for curve in curves.values())
     counted = sum(whole.mean[0] for whole in result.totals.values())

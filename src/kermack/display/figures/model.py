@@ -126,6 +126,9 @@ def _label(model: Model, arrows: list[_Arrow]) -> list[str]:
         "(too long to show)" if is_longer(rate, 400) else typeset(rate).text
         for rate in written.rates(model)
     ]
+    for k, wait in model.waits.items():
+        share = model.written.flows[k].wait.share  # type: ignore[union-attr]
+        texts[k] = f"after {wait.text}" + f" : {typeset(share).text}" * (share != 1)
     whole = [" + ".join(texts[k] for k in arrow.flows) for arrow in arrows]
     crowded = len(arrows) > 30 or sum(len(t) > _LONGEST_LABEL for t in whole) > len(arrows) / 3
     numbered: set[int] = set()

@@ -22,6 +22,7 @@ from kermack.display.figures import marks, style
 from kermack.display.figures.plane import Plane
 from kermack.display.words import number
 from kermack.errors import InputError, NotApplicable, unknown
+from kermack.model.flows import owner
 from kermack.system.system import System
 
 CAPTION = "Filled marks are stable equilibria."
@@ -93,8 +94,8 @@ def _explain_shares(ax: Axes, axes: list[_Axis]) -> None:
 def _quantities(system: System) -> dict[str, _Axis]:
     """Whatever can go on an axis."""
     readers: dict[str, Callable[[np.ndarray], float]] = {
-        name: lambda x, k=k: float(system.totals(x)[k])  # type: ignore[misc]
-        for k, name in enumerate(system.compartments)
+        name: lambda x, row=row: float(system.totals(x)[row].sum())  # type: ignore[misc]
+        for name, row in system.named(np.eye(len(system.compartments), dtype=bool)).items()
     }
 
     def observed(x: np.ndarray) -> dict[str, np.ndarray]:
@@ -102,7 +103,7 @@ def _quantities(system: System) -> dict[str, _Axis]:
 
     for name in observed(system.initial):
         readers.setdefault(name, lambda x, n=name: float(observed(x)[n][0]))  # type: ignore[misc]
-    if system.size > 60:
+    if system.size > 60 or system.model.waits:
         return {name: _Axis(name, read, None) for name, read in readers.items()}
     for k in range(system.size):
         readers.setdefault(system.label(k), lambda x, k=k: float(x[k]))  # type: ignore[misc]
@@ -135,7 +136,7 @@ def _choose(
         if axis.state is not None:
             own.setdefault(axis.state, axis)
     infected = [k for k in system.infected.tolist() if k in own]
-    pools = [known[name].state for name in system.model.roles.susceptible]
+    pools = [known[name].state for name in system.model.plain.roles.susceptible]
     healthy = sorted(own.keys() - set(infected), key=lambda k: (k not in pools, k))
     choices: list[list[int]] = []
     if len(system.infected) == 2 == len(infected):
@@ -151,28 +152,29 @@ def _choose(
 
 
 def _projection(system: System, known: dict[str, _Axis]) -> list[_Axis]:
-    roles = system.model.roles
+    roles, compartments = system.model.plain.roles, system.model.plain.compartments
     groups = [group for group in roles.populations if len(group) > 1]
     hosts = [[name for name in group if name in roles.infected] for group in groups]
     hosts = [group for group in hosts if group]
 
     def total(names: Sequence[str], otherwise: str) -> _Axis:
-        rows, written = system.indices(names), " + ".join(names)
+        rows = np.isin([*map(owner, system.compartments)], names)
+        written = " + ".join(names)
         name = written if len(written) <= 30 else otherwise
         return _Axis(name, lambda x: float(system.totals(x)[rows].sum()), None)
 
     if len(hosts) == 2:
         return [total(group, f"infected, from {group[0]}") for group in hosts]
-    if not roles.infected or len(system.compartments) < 2:
+    if not roles.infected or len(compartments) < 2:
         raise NotApplicable(
             "there are no two quantities to plot", "Name them with plane=(..., ...)."
         )
     pools = [name for name in roles.susceptible if name not in roles.infected]
-    if len(pools) == 1 and len(system.compartments) == 2:  # S and I would lie on a line
+    if len(pools) == 1 and len(compartments) == 2:  # S and I would lie on a line
         return [known[roles.infected[0]], _change(system)]
-    pools = pools or [name for name in system.compartments if name not in roles.infected][:1]
+    pools = pools or [name for name in compartments if name not in roles.infected][:1]
     if not pools:
-        return [known[name] for name in system.compartments[:2]]
+        return [known[name] for name in compartments[:2]]
     cases = hosts[0] if len(hosts) == 1 else roles.infected
     return [total(pools, "all susceptible"), total(cases, "all infected")]
 

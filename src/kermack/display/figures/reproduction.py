@@ -33,7 +33,7 @@ def panels(result: Reproduction) -> list[Panel]:
         caption = "Where new cases arise early on, once the first generations have passed."
         draw = partial(_early_cases, result)
         found.append(Panel("early_cases", f"Early cases by {system.stratum_kind}", caption, draw))
-    small = result.kind != "household" and len(system.infected) <= _LARGEST_MATRIX
+    small = result.kind != "household" and result._size <= _LARGEST_MATRIX
     if result.value and small and len(_entries(result)) > 1:
         caption = "The new infections in each row's state that one in the column's state causes."
         usual = strata.has_strata(system) and system.stratum_kind != "degree"

@@ -13,6 +13,7 @@ from matplotlib.colors import LogNorm, Normalize
 from kermack.analysis.peak import PeakWatch
 from kermack.display.figures import style
 from kermack.display.figures.panels import Panel
+from kermack.model.flows import owner
 from kermack.system.system import System
 
 _NAMED = 20  # places whose names fit along an axis
@@ -68,7 +69,7 @@ def prevalence(system: System, states: np.ndarray, axis: str | None = None) -> n
         n for group in system.model.roles.populations if set(group) & set(cases) for n in group
     ]
     top, bottom, along = (
-        system.indices(cases),
+        system.indices([name for name in system.compartments if owner(name) in cases]),
         system.indices(people),
         partial(_along, system, axis),
     )

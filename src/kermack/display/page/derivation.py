@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ from kermack.display.page.blocks import equations, html, paragraph
 from kermack.display.text.equilibria import short_formulas
 from kermack.display.typeset import Math, Typesetter, letter, row, sign
 from kermack.errors import listing
+from kermack.model.flows import owners
 from kermack.model.model import Model
 from kermack.system.integrate import system_at
 from kermack.system.system import System
@@ -134,13 +136,17 @@ def _threshold(r0: Reproduction) -> Markup:
 
 
 def _split(r0: Reproduction, write: Typesetter) -> Markup:
-    system, size = r0._system, r0._matrices.size
+    system, size = r0._system, r0._size
     flows = system.model.flows
     arrows = dict.fromkeys(
         flows[k].arrow.replace("->", "→").replace(" ", "\xa0")
         for k in system.model.roles.new_infections
     )
-    labels = [system.label(k) for k in system.infected[: size if size <= _LARGEST_MATRIX else 4]]
+    if size == math.inf:
+        return paragraph("F and V hold the hidden stages of the waiting times, and are not shown.")
+    labels = (
+        r0.states if size <= _LARGEST_MATRIX else owners(map(system.label, system.infected[:4]))
+    )
     states = ", ".join(labels) + (", …" if size > len(labels) else "")
     law = row(
         letter("x"),
@@ -155,6 +161,11 @@ def _split(r0: Reproduction, write: Typesetter) -> Markup:
         law,
         f". F holds the {new}, and V all other movement into, out of and among these states.",
     )
+    if system.model.waits:
+        opening = paragraph(
+            f"For the infected ({states}), F holds the {new}. V is the inverse of the mean times "
+            "that one who enters each of these states spends in each, given the waiting times."
+        )
     if size > _LARGEST_MATRIX:
         return opening + paragraph(
             f"With {size:,} infected states, F and V are too large to print. In Python they are "
@@ -167,7 +178,7 @@ def _next_generation(r0: Reproduction, write: Typesetter) -> Markup:
     product = row(_K, sign("="), _F, typeset.above(_V, typeset.number(-1)))
     meaning = " the entry in row i and column j counts the new infections in state i that one "
     opening = paragraph("In ", product, f"{meaning}new infection in state j causes.")
-    small = r0._matrices.size <= _LARGEST_MATRIX
+    small = r0._size <= _LARGEST_MATRIX
     return opening + (_matrices({"K": _K}, r0, write) if small else "")
 
 
@@ -177,7 +188,7 @@ def formula(r0: Reproduction, *, copy: bool = True) -> Markup:
     explained = Markup()
     if r0.grouped and (general := next(iter(r0.grouped.formulas.values()))).free_symbols:
         explained = model.where(r0.grouped, copy=copy)
-        first, *rest = model.pieces(written.typesetter(r0._system.model), general)
+        first, *rest = model.pieces(written.typesetter(r0._scenario.model), general)
         radius += [row(sign("="), first), *rest]
     value = row(sign("="), typeset.number(r0.value or 0.0, 7))
     return equations([(_symbol(r0), [*radius, value])], copy=copy) + explained
@@ -205,6 +216,9 @@ def _radius(r0: Reproduction, write: Typesetter) -> Markup:
             model.where(found) if r0.grouped is None else Markup(),
         ]
     growth = words.number(r0.growth_rate, 6)
+    how = "the rightmost eigenvalue of F − V"
+    if r0._system.model.waits:
+        how = "which depends on the shapes of the waiting times too"
     checks = [
         f"{_CONDITIONS.get(name, name)}: {'holds' if holds else 'fails'}."
         for name, holds in r0.conditions.items()
@@ -212,7 +226,7 @@ def _radius(r0: Reproduction, write: Typesetter) -> Markup:
     outcome = "all hold" if all(r0.conditions.values()) else "do not all hold"
     return html(
         *parts,
-        paragraph(f"The growth rate, the rightmost eigenvalue of F − V, is {growth}."),
+        paragraph(f"The growth rate, {how}, is {growth}."),
         blocks.folded(f"The method's conditions {outcome}", blocks.bullets(checks)),
     )
 
@@ -257,6 +271,8 @@ def _jacobian(
     points: Equilibria, r0: Reproduction | None, system: System, write: Typesetter
 ) -> Markup:
     meaning = "J holds the slope of each rate of change (rows) by each state (columns)"
+    if system.model.waits:
+        return paragraph(f"{meaning}. It holds the waiting times' hidden stages, and is not shown.")
     if system.size > _LARGEST_MATRIX:
         return paragraph(f"{meaning}. With {system.size:,} states it is too large to print.")
     parts = [

@@ -13,6 +13,7 @@ from kermack.display.page import blocks
 from kermack.display.typeset import Math, Typesetter
 from kermack.display.words import number
 from kermack.errors import listing
+from kermack.model.flows import owners
 from kermack.model.model import Model
 from kermack.scenario import Scenario
 from kermack.system.system import System
@@ -55,6 +56,14 @@ def equations(model: Model, *, copy: bool = True) -> Markup:
         blocks.equations(lines, copy=copy),
         blocks.paragraph("where") if defined else "",
         blocks.equations(defined, copy=copy),
+        *[
+            blocks.paragraph(
+                write(written.rate(flow)),
+                f" counts, for each unit of time, those who make the move {flow}.",
+            )
+            for flow in model.written.flows
+            if flow.wait
+        ],
         blocks.paragraph(f"{more:,} more lines are left out.") if more else "",
     )
 
@@ -78,7 +87,7 @@ def flows(model: Model) -> Markup:
     rows = [
         [
             f"({k + 1}) {flow.arrow.replace('->', '→')}",
-            typeset.row(*pieces(write, rate)) if k < 200 else "",
+            str(flow.wait or "") or (typeset.row(*pieces(write, rate)) if k < 200 else ""),
             "new infection" * (k in model.roles.new_infections),
         ]
         for k, (flow, rate) in enumerate(zip(model.flows, written.rates(model), strict=True))
@@ -103,7 +112,7 @@ def setting(scenario: Scenario, system: System) -> Markup:
     """How the population and any events change the equations."""
     lines = []
     if carried := _CARRIED.get(scenario.population.kind):
-        labels = [system.label(k) for k in range(min(system.size, 6))]
+        labels = owners(system.label(k) for k in range(min(system.size, 6)))
         which = listing(labels) + (", …" if system.size > 6 else "")
         lines.append(
             f"These are the equations of the disease alone. {carried} That gives a system of "

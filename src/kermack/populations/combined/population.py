@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, listing
+from kermack.model.flows import owner
 from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.populations.combined.refusals import check_axes
@@ -146,7 +147,7 @@ class Crossed(StrataPopulation):
         keys = {
             row: ALL
             if all(key.casefold() == ALL for _, key, _ in each)
-            else model.compartments[row]
+            else owner(model.compartments[row])
             for row, each in parts.items()
         }
         rows = {key: row for row, key in keys.items()}

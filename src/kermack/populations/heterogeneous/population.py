@@ -120,6 +120,12 @@ class Heterogeneous(Population):
             lifelong = self._lifelong.at(values)
             if self._trait and self._trait not in values:
                 raise unknown("parameter", self._trait, values)
+            for wait in model.waits.values():
+                if self._trait in wait.counting_names:
+                    raise wait.fault(
+                        f"the shape follows {self._trait}, and has to be the same for everyone",
+                        "Give the sd in proportion to the mean.",
+                    )
             if self._trait and not any(self._trait in names_in(f.rate) for f in model.flows):
                 raise InputError(
                     f"no rate holds the parameter {self._trait}",

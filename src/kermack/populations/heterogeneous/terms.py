@@ -12,7 +12,7 @@ from sympy import Expr
 
 from kermack.errors import NotApplicable, listing
 from kermack.model.codegen import evaluate
-from kermack.model.flows import Flow, graph, reachable
+from kermack.model.flows import Flow, graph, owners, reachable
 from kermack.model.functions import TIME
 from kermack.model.model import Model
 from kermack.model.parameters import Values
@@ -170,13 +170,18 @@ class RateTerms:
             actor, part = _take(part, [*infected, *self.model.compartments])
         if flow.source and infects:
             if actor is None:
-                raise _refusal(flow, f"its rate, {flow.rate}, is not proportional to {flow.source}")
+                raise _refusal(
+                    flow,
+                    f"its rate, {flow.written.rate}, is not proportional to {flow.written.source}",
+                )
             partner, part = _take(part, infected)
         needs = needed_groups(part, frozenset(self.model.states))
         feeds = infects or (not flow.source and set(flow.gains) & set(infected))
         driven = partner is not None or (actor in infected and not flow.source)
         if feeds and not driven and any(group <= set(infected) for group in needs):
-            reason = f"its rate, {flow.rate}, is not proportional to {listing(infected)}"
+            reason = (
+                f"its rate, {flow.written.rate}, is not proportional to {listing(owners(infected))}"
+            )
             raise _refusal(flow, reason)
         return actor, partner, part
 
@@ -185,7 +190,10 @@ class RateTerms:
         for term in self.all:
             if term.source in compartments and term.actor is None:
                 flow = self.model.flows[term.flow]
-                raise _refusal(flow, f"its rate, {flow.rate}, is not proportional to {term.source}")
+                raise _refusal(
+                    flow,
+                    f"its rate, {flow.written.rate}, is not proportional to {flow.written.source}",
+                )
 
 
 terms_of = functools.lru_cache(maxsize=32)(RateTerms)

@@ -14,6 +14,7 @@ from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable, SourceLocation, listing, unknown
 from kermack.model.codegen import Compiled, evaluate
+from kermack.model.flows import owner, owners
 from kermack.model.parameters import Values, read_value
 from kermack.populations.households.rules import PEOPLE, Link, Pair, Rules, size_would_change
 from kermack.populations.households.states import States
@@ -102,8 +103,8 @@ class Transmission:
         if not isinstance(given, Mapping):
             self.within.append(self._rate_inside(given, values, "within"))
             return [Link(*key, k, first, 0) for k, key in contacts]
-        infected = [name for k, name in enumerate(rules.names) if rules.infected[k]]
-        if missing := sorted({rules.names[partner] for _, partner in pairs} - given.keys()):
+        infected = owners(name for k, name in enumerate(rules.names) if rules.infected[k])
+        if missing := sorted({owner(rules.names[k]) for _, k in pairs} - given.keys()):
             for name in given.keys() - set(rules.names):
                 raise unknown("infected compartment", name, infected, place)
             raise InputError(
@@ -122,22 +123,24 @@ class Transmission:
                     f"If it infects only at home, add infected = {listed}.",
                     place,
                 )
-            partner = rules.names.index(name)
             self.within.append(self._rate_inside(written, values, f"within.{name}"))
-            # One who infects nobody outside is like the reference case in whom it infects.
-            like = reference([pair for pair in pairs if pair[1] == partner] or [first])
-            links += [
-                Link(move, partner, k, like, len(self.within) - 1)
-                for k, (move, other) in contacts
-                if other == like[1]
-            ]
+            for partner in [k for k, stage in enumerate(rules.names) if owner(stage) == name]:
+                # One who infects nobody outside is like the reference case in whom it infects.
+                like = reference([pair for pair in pairs if pair[1] == partner] or [first])
+                links += [
+                    Link(move, partner, k, like, len(self.within) - 1)
+                    for k, (move, other) in contacts
+                    if other == like[1]
+                ]
         return links
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if len(self.rules.hazards) == 1 or isinstance(self.mixing.within, Mapping):
+        names = self.rules.names
+        pairs = {(owner(names[source]), owner(names[by])) for source, by in self.rules.hazards}
+        if len(pairs) == 1 or isinstance(self.mixing.within, Mapping):
             return ()
-        source, partner = (self.rules.names[k] for k in self.links[0].reference)
+        source, partner = (owner(names[k]) for k in self.links[0].reference)
         return (
             f"Inside a household, within is the rate at which {partner} infects {source}. The "
             "other infections keep the ratio to it that they have outside.",

@@ -13,7 +13,7 @@ from sympy import Expr
 
 from kermack.errors import NotApplicable, listing
 from kermack.model.codegen import Compiled
-from kermack.model.flows import Flow, graph, reachable
+from kermack.model.flows import Flow, graph, owner, owners, reachable
 from kermack.model.functions import TIME, If
 from kermack.model.model import Model
 from kermack.model.population_size import N, has_fixed_size
@@ -81,7 +81,7 @@ class Rules:
         _refuse_what_is_not_a_person(model)
         self.strata, self.of_infector = strata, {*map(sympy.Symbol, of_infector)}
         self.commutes = [bool(strata.commuting) and n not in staying for n in model.compartments]
-        self.names, self.flows = model.compartments, model.flows
+        self.names, self.flows, self.model = model.compartments, model.flows, model
         self.rationed: dict[int, str] = getattr(model, "rationed", {})
         self.parameters = [sympy.Symbol(name) for name in model.parameters]
         self.infected = np.array([name in model.roles.infected for name in self.names])
@@ -262,8 +262,8 @@ def _refuse_what_is_not_a_person(model: Model) -> None:
         entering = [flow for flow in model.flows if flow.target in group and not flow.source]
         if entering and not set(group) & set(model.roles.susceptible):
             raise NotApplicable(
-                f"households cannot carry {listing(group)}: a reservoir or a running count is no "
-                "member of a household",
+                f"households cannot carry {listing(owners(group))}: a reservoir or a running "
+                "count is no member of a household",
                 "Leave it out, or use a well-mixed population or patches.",
                 entering[0].place,
             )
@@ -303,8 +303,8 @@ def _replacements(
 
 def size_would_change(name: str, deaths: str, births: str, flow: Flow) -> NotApplicable:
     return NotApplicable(
-        f"births or deaths would change the size of a household: a person in {name} dies at rate "
-        f"{deaths}, and is replaced at rate {births}",
+        f"births or deaths would change the size of a household: a person in {owner(name)} dies "
+        f"at rate {deaths}, and is replaced at rate {births}",
         REPLACE_DEATHS,
         flow.place,
     )
@@ -319,18 +319,18 @@ def _notes(model: Model, rules: list[Rule], replaced: bool) -> tuple[str, ...]:
         infectious = any(rule.partner in group for rule in contacts)
         if own and infectious and not any(rule.partner in group for rule in own):
             raise NotApplicable(
-                f"households cannot carry {listing(group)}: they are infected only by another "
-                "population, as hosts and vectors are",
+                f"households cannot carry {listing(owners(group))}: they are infected only by "
+                "another population, as hosts and vectors are",
                 "Use a well-mixed population, groups or patches.",
                 model.flows[own[0].flow].place,
             )
     if len(groups) > 1:
-        kinds = listing(["{" + listing(group) + "}" for group in groups], 4)
+        kinds = listing(["{" + listing(owners(group)) + "}" for group in groups], 4)
         notes.append(f"No flows join {kinds}. These kinds of people share households at random.")
     counted = {name for rule in contacts for name in rule.over}
     if counted and (absent := [name for name in model.compartments if name not in counted]):
         notes.append(
-            f"People in {listing(absent)} are left out of the total outside, but keep their place "
-            "in the household: its size does not change."
+            f"People in {listing(owners(absent))} are left out of the total outside, but keep "
+            "their place in the household: its size does not change."
         )
     return tuple(notes)

@@ -48,13 +48,29 @@ def check_state_count(
             f'Merge the largest households into a class such as "{fitting}+", or use fewer '
             "compartments."
         )
+    own = len(rules.model.plain.compartments)
+    if own < width:
+        among = f" and {width - own} further stages of waiting times{among}"
+        remedy = _fewer_stages(rules, blocks) or remedy
     raise InputError(
-        f"households of up to {max(blocks).size:,} people with {width} compartments{among} have "
+        f"households of up to {max(blocks).size:,} people with {own} compartments{among} have "
         f"{f'{count:,}' if count < 10**15 else f'{Decimal(count):.2e}'} states, above the "
         f"limit of {limit:,}",
         remedy,
         place,
     )
+
+
+def _fewer_stages(rules: Rules, blocks: Collection[Block]) -> str | None:
+    """The most that fit, if each wait is cut to that many."""
+    model, width = rules.model, len(rules.names)
+    for most in range(max(model.counts.values()) - 1, 0, -1):
+        longer = {k: n for k, n in model.counts.items() if n > most}
+        fewer = width - sum(n - most for n in longer.values())
+        if count_states((block.members for block in blocks), fewer) <= most_states(rules):
+            laws = " and ".join(model.waits[k].with_stages(most) for k in longer)
+            return f"Use fewer stages: {laws} would fit. Or merge the largest households."
+    return None
 
 
 class States:

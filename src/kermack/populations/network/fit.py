@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from kermack.errors import SourceLocation, unknown
 from kermack.model.flows import graph as flow_graph
-from kermack.model.flows import reachable
+from kermack.model.flows import owner, reachable
 from kermack.model.model import Model
 from kermack.populations.network.rules import NetworkRules, network_rules
 
@@ -48,6 +48,7 @@ def misfit(
         return f"the {closure} closure is only for SIS: one infection, and recovery straight back"
     if closure == "edge-based":
         if name := reinfected(rules):
+            name = owner(name)
             return f"the edge-based closure allows no reinfection, but people can return to {name}"
         for rule, target in enumerate(rules.target):
             if target in rules.source[rules.contact]:

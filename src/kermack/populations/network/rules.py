@@ -14,7 +14,7 @@ from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable
 from kermack.model.codegen import Compiled
-from kermack.model.flows import Flow
+from kermack.model.flows import Flow, owner
 from kermack.model.functions import TIME
 from kermack.model.model import Model
 from kermack.model.rules import Rule, individual_rules
@@ -69,7 +69,9 @@ class NetworkRules:
             )
 
     def arrow(self, rule: int | np.integer) -> str:
-        return f"{self.compartments[self.source[rule]]} -> {self.compartments[self.target[rule]]}"
+        return owner(
+            " -> ".join(self.compartments[end[rule]] for end in (self.source, self.target))
+        )
 
     def sides(self, rule: int, of_infector: Sequence[str]) -> list[tuple[Expr, Expr]]:
         """The rate as a sum of products: of the node's own factors, and of its partner's."""
@@ -166,7 +168,7 @@ def _require_one_move(flow: Flow) -> None:
         remedy = "To replace the dead by newborns, write flows such as R -> S : mu*R."
     elif not flow.target:
         cause = "its nodes are fixed, so nobody leaves"
-        remedy = f"Give the flow a compartment to end in, such as {flow.source} -> D."
+        remedy = f"Give the flow a compartment to end in, such as {flow.written.source} -> D."
     else:
         cause = "each flow must move one node from one compartment to another"
         remedy = "Write it as A -> B."

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kermack.errors import InputError, listing
+from kermack.model.flows import owner, owners
 from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.model.population_size import host_populations
@@ -149,13 +150,15 @@ class Patches(Axis):
     def _travelling(self, model: Model) -> tuple[str, ...]:
         place = self._where("commuters")
         if self._commuters is not None:
-            return tuple(dict.fromkeys(model.compartment(str(n), place) for n in self._commuters))
+            named = dict.fromkeys(model.compartment(str(n), place) for n in self._commuters)
+            return tuple(s for name in named for s in model.compartments if owner(s) == name)
         hosts = host_populations(model)
         if len(hosts) > 1:
-            listed = listing(["{" + listing(group) + "}" for group in hosts], 4)
+            listed = listing(["{" + listing(owners(group)) + "}" for group in hosts], 4)
+            first = owners(hosts[0])
             raise InputError(
                 f"the model has the populations {listed}, and it is not clear which commute",
-                f"List them, such as commuters = {[str(name) for name in hosts[0]]}.".replace(
+                f"List them, such as commuters = {[str(name) for name in first]}.".replace(
                     "'", '"'
                 ),
                 self._where("commuting"),

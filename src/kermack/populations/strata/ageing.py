@@ -13,7 +13,7 @@ import numpy as np
 import sympy
 
 from kermack.errors import InputError, SourceLocation, listing
-from kermack.model.flows import Flow
+from kermack.model.flows import Flow, owner, owners
 from kermack.model.model import Model
 from kermack.model.population_size import host_populations
 from kermack.populations.strata.coupling import Pairs
@@ -69,7 +69,7 @@ def ageing_of(
     flows = getattr(model, "undriven", model).flows  # an intervention says itself where it acts
     inflows = {k: f for k, f in enumerate(flows) if not f.source and f.target in names}
     births = {k: flow for k, flow in inflows.items() if not _is_import(model, flow)}
-    notes = [f"{listing(names)} age from each band into the next."]
+    notes = [f"{listing(owners(names))} age from each band into the next."]
     if births:
         arrows = listing(dict.fromkeys(flow.arrow.strip() for flow in births.values()))
         notes[0] += f" The births of all bands ({arrows}) enter the first."
@@ -86,7 +86,7 @@ def ageing_of(
     ]
     if years_per_unit is None:
         notes.append("For ageing, the unit of time was taken to be a year; [time] unit sets it.")
-    rows = tuple(row for row, name in enumerate(model.compartments) if name in names)
+    rows = tuple(row for row, name in enumerate(model.compartments) if owner(name) in names)
     return Ageing(bands, years_per_unit or 1.0, rows, tuple(births), tuple(notes))
 
 
@@ -97,8 +97,8 @@ def _is_import(model: Model, flow: Flow) -> bool:
 def _living(model: Model, place: SourceLocation | None) -> list[str]:
     """The hosts, less the dead: where there are births, those whom nothing ever reads."""
     if len(model.species) > 1:
-        groups = listing(["{" + listing(group) + "}" for group in model.species], 4)
-        example = ", ".join(f'"{name}"' for name in model.species[0])
+        groups = listing(["{" + listing(owners(group)) + "}" for group in model.species], 4)
+        example = ", ".join(f'"{name}"' for name in owners(model.species[0]))
         raise InputError(
             f"the model has the populations {groups}, and it is not clear which age",
             f"List them, such as ageing = [{example}].",

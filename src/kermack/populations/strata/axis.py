@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from kermack.errors import InputError, listing, unknown
+from kermack.model.flows import owner
 from kermack.model.grammar import canonical
 from kermack.model.model import Model
 from kermack.model.parameters import Values
@@ -178,9 +179,10 @@ class Axis(StrataPopulation):
         keys: dict[int, str] = {}
         for key, coupling in self._migration.items():
             if canonical(key) in model.compartments:
-                keys[model.compartments.index(canonical(key))] = key
+                rows = enumerate(model.compartments)
+                keys |= {row: key for row, name in rows if owner(name) == canonical(key)}
             elif key.casefold() != ALL:
-                raise unknown("compartment", key, [*model.compartments, ALL], coupling.place)
+                raise unknown("compartment", key, [*model.plain.compartments, ALL], coupling.place)
         counters = {g[0] for g in model.roles.populations if len(g) == 1} & set(model.roles.tallies)
         for key in self._migration.keys() - keys.values():
             for row, name in enumerate(model.compartments):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from kermack.errors import ComputationError
+from kermack.model.flows import owners
 from kermack.model.naive import naive_compartments
 from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.matrix import Matrix
@@ -33,7 +34,7 @@ def by_age(system: Strata, ageing: Ageing, t: float, x: np.ndarray) -> dict[str,
         return {
             "bands": system.channels.axes[bands.axis],
             "people": susceptible + positive,
-            "seropositive": _names(system, counted),
+            "seropositive": list(owners(_names(system, counted))),
             "seroprevalence": positive / (susceptible + positive),
             "force_of_infection": bands.totals(infections) / susceptible,
             "mean_age_at_infection": mean,

@@ -22,6 +22,7 @@ from kermack.model.flows import Flow
 from kermack.model.model import Model
 from kermack.model.population_size import N, counted_by_size, has_fixed_size, host_populations
 from kermack.model.rules import who_meets
+from kermack.model.stages import restaged
 from kermack.model.terms import needed_groups, plain_terms
 
 Driven = tuple[int, Expr, Expr]  # a flow, who meets, and a per-capita rate
@@ -95,10 +96,11 @@ def _sides(
     for index, source, term in driven:
         if not _drivers(term, model) & people:
             within.append((index, source, term))
-            notes.append(
-                f"In {model.flows[index].arrow}, {term * source} needs no contact between people, "
-                "so it stays within each group."
-            )
+            if (shown := restaged(term * source, model.plain)) != 0:
+                notes.append(
+                    f"In {model.flows[index].arrow}, {shown} needs no contact between people, "
+                    "so it stays within each group."
+                )
             continue
         factors = [
             factor
@@ -107,7 +109,11 @@ def _sides(
         ]
         key = (index, source, term / sympy.Mul(*factors))
         sides[key] = sides.get(key, sympy.S.Zero) + sympy.Mul(*factors)
-    readings = [f"{key[1] * key[2]} * sum of contacts * ({side})" for key, side in sides.items()]
+    pairs = [
+        (restaged(key[1] * key[2], model.plain), restaged(side, model.plain))
+        for key, side in sides.items()
+    ]
+    readings = [f"{own} * sum of contacts * ({side})" for own, side in pairs if own != 0]
     if readings:
         notes.append(
             f"Between groups the rates are {listing(dict.fromkeys(readings), 4)}, with the last "
@@ -191,7 +197,9 @@ def _driven_terms(
         return local, driven, list(apart(model).notes), ()
     total = sympy.Add(*map(sympy.Symbol, size))
     driven = [(index, actor, term.xreplace({N: total})) for index, actor, term in driven]
-    note = f"In infection, the parameter N was read as {total} among those met."
+    note = (
+        f"In infection, the parameter N was read as {restaged(total, model.plain)} among those met."
+    )
     return local, driven, [note], size
 
 
@@ -202,7 +210,7 @@ def _bases(term: Expr) -> list[Expr]:
 
 def _not_per_capita(flow: Flow, population: str) -> NotApplicable:
     return NotApplicable(
-        f"{population} cannot carry the flow {flow.arrow}: its rate, {flow.rate}, is not a "
+        f"{population} cannot carry the flow {flow.arrow}: its rate, {flow.written.rate}, is not a "
         "susceptible compartment times a rate for each person in it",
         "Write it as a flow such as S -> I : beta*S*I/N, or join the places by migration alone.",
         flow.place,

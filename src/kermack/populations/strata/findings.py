@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import KermackError, listing
+from kermack.model.flows import owner, owners
 from kermack.numerics.linear_solve import linear_solver
 from kermack.numerics.next_generation import NextGeneration
 from kermack.populations.strata.base import Strata
@@ -41,7 +42,8 @@ def _migration(system: Strata, t: float) -> list[Finding]:
     migration, names = system.migration, system.names
     data, lines = {}, []
     for key, routes in migration.routes.items():
-        moving = [system.compartments[row] for row in migration.keys if migration.keys[row] == key]
+        rows = [row for row in migration.keys if migration.keys[row] == key]
+        moving = list(owners(system.compartments[row] for row in rows))
         drained = [names.all[k] for k in np.flatnonzero(routes.classes < 0)]
         data[key] = {
             "compartments": moving,
@@ -63,7 +65,7 @@ def _migration(system: Strata, t: float) -> list[Finding]:
     if data and (
         staying := [n for row, n in enumerate(system.compartments) if row not in migration.keys]
     ):
-        lines.append(f"{listing(staying)}: no migration.")
+        lines.append(f"{listing(owners(staying))}: no migration.")
     if system.migration and system.model.cohort.compartments:
         lines.append(
             f"Attack rates by {names.kind} set the infections that happen there against the "
@@ -166,6 +168,6 @@ def _outbreaks(system: Strata, t: float) -> list[Finding]:
         if by_place[high] - by_place[low] > 5e-4 * by_place[high]
         else f"{_percent(by_place[high])} in every {kind}."
     )
-    data = dict(zip(model.roles.infected, survival, strict=True))
+    data = {n: row for n, row in zip(model.roles.infected, survival, strict=True) if owner(n) == n}
     title = f"The chance that one case in {first} starts a major outbreak"
     return [Finding("outbreak_probability_by_place", title, data, (line,))]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import ComputationError, InputError, listing
+from kermack.model.flows import owner
 from kermack.model.parameters import Values
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
@@ -124,7 +125,7 @@ class StrataSystem(Strata):
         """The compartments that the links of `key` would move."""
         keys = self.migration.keys
         rows = [row for row in keys if keys[row] == key]
-        rows = rows or [row for row in keys if self.compartments[row] == key]
+        rows = rows or [row for row in keys if owner(self.compartments[row]) == key]
         if not rows:
             raise InputError(
                 f"there is no migration.{key}",

@@ -18,6 +18,7 @@ from kermack.algebra.elimination import nonnegative_solutions
 from kermack.algebra.field import Field, NotRational, Polynomial, Ratio, TooMuchWork, value_at
 from kermack.errors import KermackError, listing
 from kermack.model.codegen import evaluate
+from kermack.model.flows import owners
 from kermack.model.functions import If, nodes
 from kermack.numerics.tolerances import ROUNDING
 from kermack.system.reduced import Reduced, is_at_rest
@@ -175,8 +176,8 @@ class _Equations:
         for count in range(1, len(signed) + 1):
             for chosen in itertools.combinations(signed, count):
                 note = (
-                    f"{listing([system.label(self.acting[k]) for k in chosen])} can fall below "
-                    "zero. Equilibria with negative values may exist, and are not listed."
+                    f"{listing(owners(system.label(self.acting[k]) for k in chosen))} can fall "
+                    "below zero. Equilibria with negative values may exist, and are not listed."
                 )
                 if self.last:  # named totals would have to change sign too
                     return (note,)

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from kermack.model.codegen import Compiled
+from kermack.model.flows import owners
 from kermack.model.immunity import LEFT, thinned_rates
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
@@ -49,5 +50,5 @@ def herd_immunity(system: System, t: float, r0: float) -> dict[str, float | None
     }
     for group, flows in hosts.items() if len(hosts) > 1 else ():
         names = [name for name in group if name in model.roles.susceptible] or group
-        shares[" + ".join(names)] = share(flows)
+        shares[" + ".join(owners(names))] = share(flows)
     return shares

@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from kermack.errors import NotApplicable, listing
+from kermack.model.flows import owners
 from kermack.populations.network.closures import infection as infections
 from kermack.populations.network.closures.base import NetworkSystem
 from kermack.populations.network.closures.endemic import endemic_states
@@ -100,7 +101,7 @@ class Closure(NetworkSystem):
         ]
         if contacts:
             weights = ", times the edge's weight" if graph and graph.weighted else ""
-            lines.append(f"By neighbours: {listing(contacts, 4)}{weights}.")
+            lines.append(f"By neighbours: {listing(owners(contacts), 4)}{weights}.")
         lines.append(f"The {self.closure} closure assumes that {self.assumes}.")
         if self.groups:
             lines[-1] += f" {self.between_groups}".rstrip()

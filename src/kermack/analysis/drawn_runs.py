@@ -15,7 +15,8 @@ from kermack.scenario import Scenario
 from kermack.simulation.driven import process_of
 from kermack.simulation.ensemble import Ensemble
 from kermack.simulation.reporter import Reporter
-from kermack.simulation.runs import Done, Job, run_batch
+from kermack.simulation.runs import Done, Job
+from kermack.simulation.folding import run_folded
 from kermack.system.process import Process, hosts
 
 _FEWEST_PEOPLE = 10  # below it, initial values are shares, which must not be rounded
@@ -23,7 +24,7 @@ _BUILDING = threading.Lock()  # scenarios share the caches of their model and po
 
 
 class DrawnRuns:
-    """Takes the place of `run_batch`. `scenario` has the central draw, and sets the output times.
+    """Takes the place of `run_folded`. `scenario` has the central draw, and sets the output times.
 
     The draws are shuffled. With more runs than draws, neighbouring runs share one.
     """
@@ -70,7 +71,7 @@ class DrawnRuns:
         return scenario.with_initial(
             {
                 name: own.tolist() if system.strata else float(own.sum())
-                for name, own in zip(system.compartments, counts, strict=True)
+                for name, own in system.named(counts).items()
                 if is_mixed or str(scenario.initial.get(name, "rest")).casefold() != "rest"
             }
         )
@@ -84,7 +85,7 @@ class DrawnRuns:
                 scenario, process, _ = self._drawn(index)
                 reporter = Reporter(scenario, process, job.process.request)
                 process.prepare(job.process.request)
-            parts.append(run_batch(replace(job, process=process, reporter=reporter), own, stop))
+            parts.append(run_folded(replace(job, process=process, reporter=reporter), own, stop))
             first = own.stop if len(parts[-1]) == len(own) and not stop[0] else runs.stop
         return Done(
             {name: np.concatenate([part.rows[name] for part in parts]) for name in parts[0].rows},

@@ -18,11 +18,12 @@ from kermack.scenario import Scenario, as_scenario
 from kermack.simulation import ending
 from kermack.simulation.driven import process_of
 from kermack.simulation.ensemble import Ensemble
+from kermack.simulation.folding import as_reported, run_folded
 from kermack.simulation.parallel import distribute, worker_count
 from kermack.simulation.progress import progress_bar
 from kermack.simulation.provenance import provenance
 from kermack.simulation.reporter import Reporter
-from kermack.simulation.runs import Collector, Done, Job, run_batch
+from kermack.simulation.runs import Collector, Done, Job
 from kermack.simulation.saved import EnsembleParts
 from kermack.system.process import (
     Process,
@@ -84,7 +85,7 @@ def simulate(
     until, times, width = (
         scenario._time(until),
         scenario._time(times),
-        len(scenario.model.compartments),
+        len(scenario._written.compartments),
     )
     end, grid = _output_times(until, points, times, width)
     if every is not None and (until is None or times is not None):
@@ -97,7 +98,7 @@ def simulate(
     process = process_of(scenario)
     reporter = Reporter(scenario, process, request)
     options = {"workers": workers, "executor": executor, "progress": progress, "reporter": reporter}
-    options |= {"major": major, "paths": paths, "work": drawn or run_batch}
+    options |= {"major": major, "paths": paths, "work": drawn or run_folded}
     found = ensemble_of(scenario, process, reporter.request, grid, runs, **options)
     return drawn.described(found) if drawn else found
 
@@ -115,7 +116,7 @@ def ensemble_of(
     executor: Any = None,
     progress: Any = None,
     reporter: Reporter | None = None,
-    work: Callable[[Job, range, np.ndarray], Done] = run_batch,
+    work: Callable[[Job, range, np.ndarray], Done] = run_folded,
 ) -> Ensemble:
     count, end, seed = worker_count(workers, executor), request.until, request.seed
     _prepare(process, request, scenario.population.kind)
@@ -134,7 +135,7 @@ def ensemble_of(
     cases = int(first_cases(process.model) @ process.totals)
     with progress_bar(runs, "Simulating", progress) as advance:
         found = Collector(
-            job,
+            as_reported(job),
             runs,
             major_size=cases + threshold,
             keep=bool(paths),
@@ -148,7 +149,7 @@ def ensemble_of(
     if not found.count:
         raise KeyboardInterrupt
     facts = {"requested": runs, "people": people, "first_cases": cases, "threshold": threshold}
-    return _ensemble(scenario, job, found, facts)
+    return _ensemble(scenario, as_reported(job), found, facts)
 
 
 def _prepare(process: Process, request: Request, kind: str) -> None:
@@ -231,7 +232,7 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
         "until": None if until == math.inf else until,
         "events": found.events,
         "method": process.method,
-        "infected": list(model.roles.infected),
+        "infected": list(model.plain.roles.infected),
         "has_infections": bool(model.roles.infections),
         "has_final_size": bool(model.cohort.compartments and facts["people"]),
         "place_kind": process.stratum_kind,
@@ -239,7 +240,7 @@ def _ensemble(scenario: Scenario, job: Job, found: Collector, facts: dict[str, i
         "notes": [*scenario._notes, *process.notes, *_notes(scenario, model, until)],
         "scenario": provenance(scenario),
     }
-    labels: dict[str, Any] = {"time": job.times, "compartment": model.compartments}
+    labels: dict[str, Any] = {"time": job.times, "compartment": model.plain.compartments}
     axes = {"totals": ("time", "compartment"), "final": ("compartment",)}
     for name, extra in process.extras().items():
         axes[name] = tuple(extra.axes)

@@ -21,6 +21,7 @@ from kermack.analysis.periodic.result import Periodic, periodic
 from kermack.analysis.ranges import checked_time
 from kermack.analysis.reproduction import Reproduction, effective, r0, require_pools
 from kermack.analysis.strains import InvasionNumber, invasion_numbers
+from kermack.analysis.waiting_times import waiting_times
 from kermack.errors import ComputationError, NotApplicable
 from kermack.model.model import Model
 from kermack.result import Result, display, plain
@@ -158,6 +159,7 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
     peak = ask("The peak", lambda: size.peak if size else first_wave(scenario._system))
     probability = ask("The outbreak probability", lambda: outbreak_probability(scenario, at=at))
     findings = ask("The population's own results", lambda: system.findings(at))
+    waits = waiting_times(scenario, at, growth, probability)
     stable = [p._x for p in points or () if p.stability == "stable" and not model.depends_on_time]
     run = long_run(scenario._system, stable)
     reached = ask("The limit cycle", lambda: limit_cycles(scenario, run, points))
@@ -194,7 +196,7 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
         checks=checks,
         notes=tuple(dict.fromkeys([*notes, *scenario._system.notes])),
         # A population's own results rest on the numbers above.
-        _findings=tuple(findings or ()) if withheld <= {"equilibria_complete"} else (),
+        _findings=(*(findings or ()), *waits) if withheld <= {"equilibria_complete"} else (),
         _scenario=scenario,
     )
     nothing: dict[str, Any] = dict.fromkeys(withheld - {"equilibria_complete"})

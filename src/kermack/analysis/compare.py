@@ -332,7 +332,8 @@ def _answers(question: _Question, task: tuple[Scenario, float | None]) -> dict[s
 def share_infected(scenario: Scenario, totals: Mapping[str, Any]) -> Any:
     system = scenario._system
     counted = PeakWatch(system).of
-    totals = {n: totals[n] * v for n, v in zip(system.compartments, system.volumes, strict=True)}
+    volumes = dict(zip(system.compartments, system.volumes, strict=True))
+    totals = {name: totals[name] * volumes[name] for name in scenario.model.compartments}
     return sum(totals[name] for name in counted) / _people(scenario, totals, counted)
 
 

@@ -15,6 +15,7 @@ from kermack.analysis.ranges import checked_time
 from kermack.analysis.reproduction import invasion, require_pools
 from kermack.engine.interpreted import solution
 from kermack.errors import ComputationError, InputError, NotApplicable
+from kermack.model.flows import owners
 from kermack.model.model import Model
 from kermack.numerics.next_generation import NextGeneration
 from kermack.result import Result, plain
@@ -135,7 +136,7 @@ def from_matrices(
     left, stay = matrices.left / (matrices.left @ matrices.right), matrices.occupancy
     mean, square = float(left @ stay), 2 * float(left @ matrices.sojourn(stay))
     sd = math.sqrt(max(square - mean**2, 0.0))
-    return GenerationTime(mean, sd, system.r0_kind, infected, at, matrices, scenario)
+    return GenerationTime(mean, sd, system.r0_kind, owners(infected), at, matrices, scenario)
 
 
 def _may_have_strains(system: System, matrices: NextGeneration) -> bool:

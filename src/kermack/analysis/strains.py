@@ -11,6 +11,7 @@ from scipy import sparse
 from kermack.analysis.equilibria import Equilibria, Equilibrium
 from kermack.analysis.generation_time import compartments_of
 from kermack.errors import NotApplicable
+from kermack.model.flows import owners
 from kermack.numerics.matrix import Matrix
 from kermack.numerics.next_generation import NextGeneration
 from kermack.result import plain
@@ -55,7 +56,7 @@ def invasion_numbers(system: System, points: Equilibria) -> tuple[InvasionNumber
             own = _block(matrices, np.sort(np.concatenate(blocks)))
             value = own.radius if own.f_is_nonnegative and own.v_is_m_matrix else None
             found.append(
-                InvasionNumber(invader, resident, value, own.growth_rate, index, is_stable)
+                InvasionNumber(owners(invader), owners(resident), value, own.growth_rate, index, is_stable)
             )
     return tuple(found)
 

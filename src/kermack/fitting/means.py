@@ -59,7 +59,7 @@ def observed(
     """The means and the spreads of these `rows` of a series. The arrays have a first axis for them,
     then one for compartments or `moves`, and then the strata; `values` may have the first too."""
     outputs, groups, times = scenario._outputs, series.group[rows], series.time[rows]
-    known = dict(zip(scenario.model.compartments, people.swapaxes(0, 1), strict=True))
+    known = dict(zip(scenario._written.compartments, people.swapaxes(0, 1), strict=True))
     for symbol, count in outputs.counts.items():
         if count.move in moves:
             table = so_far if count.kind == "cumulative" else in_interval

@@ -30,6 +30,7 @@ class Problem:
         if missing := [n for n, v in scenario.parameters.items() if np.any(np.isnan(v))]:
             starts = {each.entry: each.present for each in self.unknowns if each.name in missing}
             scenario = assigned(scenario, starts)
+        scenario = scenario._with_room_for([each.entry.base for each in self.unknowns])
         blocks = _blocks(scenario, data)
         self.blocks = blocks
         self.others = [block for block in blocks if block.kind == "households"]
@@ -66,7 +67,7 @@ class Problem:
         for series in self.series:
             for name in names_in(series.spread) - {
                 *scenario._values,
-                *scenario.model.compartments,
+                *scenario._written.compartments,
                 *map(str, scenario._outputs.counts),
             }:
                 size = (

@@ -51,7 +51,9 @@ class Measured:
             for j in self._among.tolist():
                 moved = x.copy()
                 moved[j] += (step := 1e-6 if x[j] + 1e-6 < self._space.high[j] else -1e-6)
-                gradient[j] = (self._function(self._space.values(moved)) - value) / step
+                change = self._function(self._space.values(moved)) - value
+                is_rounding = abs(change) < 1e-14 * max(abs(value), 1.0)  # as R0 by a wait's sd
+                gradient[j] = 0.0 if is_rounding else change / step
             self._last = x.copy(), (value, np.nan_to_num(gradient))
         return self._last[1]
 

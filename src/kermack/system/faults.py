@@ -44,7 +44,7 @@ def flow_fault(model: Model, index: int, status: int, when: str) -> InputError:
             "Check the population's rates, and that no compartment grows without bound.",
         )
     written = getattr(model, "undriven", model).flows  # without what series add
-    flow = (written if index < len(written) else model.flows)[index]
+    flow = (written if index < len(written) else model.flows)[index].written
     if status == BELOW_ZERO:
         source = flow.source or "its source"
         return InputError(

@@ -118,3 +118,11 @@ def test_the_radius_of_the_contacts_is_no_factor_on_infection_from_a_reservoir()
     model = km.Model("S -> I : S*I/(S + I + R) + S*W/100\nI -> R : I\n-> W : I\nW -> : W")
     found = km.r0(km.Scenario(model, km.Groups([50, 50, 50], np.full((3, 3), 1 / 3))))
     assert (found.value, found.formula) == (pytest.approx(1.5), None)
+
+
+def test_a_long_contact_table_is_read_from_the_contactor_in_either_column(tmp_path):
+    rows = ["age_cotactee,age_contactor,n", "kid,kid,0", "old,kid,6", "kid,old,1", "old,old,0"]
+    (path := tmp_path / "contacts.csv").write_text("\n".join(rows))
+    ages = km.Groups({"kid": 100, "old": 600}, path)
+    scenario = km.Scenario(km.Model("S -> I : S*I/N\nI -> R : I"), ages)
+    assert np.allclose(km.r0(scenario).K, [[0, 1], [6, 0]])

@@ -63,7 +63,7 @@ class Periodic(Result):
             tallies = system.indices(system.model.roles.tallies)
             ends = system.totals(orbit.at(orbit.end) - orbit.at(orbit.start))
             totals[:, tallies[ends[tallies] != 0]] = np.nan
-        return dict(zip(system.compartments, totals.T, strict=True))
+        return system.named(totals.T)
 
     @cached_property
     def _outbreaks(self) -> tuple[np.ndarray | None, int | None, str]:

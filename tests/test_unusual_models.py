@@ -34,7 +34,7 @@ def test_the_share_to_immunise_follows_the_rate(rate, share):
     assert km.r0(scenario(text)).herd_immunity == pytest.approx(share)
     in_patches = km.r0(scenario(text, km.Patches([1000])))
     if in_patches.herd_immunity is None:
-        assert "not in proportion" in in_patches.notes[-1]
+        assert any("not in proportion" in note for note in in_patches.notes)
     else:
         assert in_patches.herd_immunity == pytest.approx(share)
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 import importlib
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+
+from kermack.errors import KermackError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +36,13 @@ class Drawable:
 
 class Result(Drawable):
     """Subclasses are frozen dataclasses, with `repr=False`."""
+
+    def __post_init__(self) -> None:
+        """`notes` go on to say how the scenario's files were read."""
+        own = vars(self)
+        if "notes" in own and (scenario := own.get("_scenario")):
+            with suppress(KermackError):  # as where parameters have no value
+                own["notes"] = tuple(dict.fromkeys([*own["notes"], *scenario._system.notes]))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it."""

@@ -150,7 +150,7 @@ def test_oscillations_do_not_fade_beside_an_unstable_state():
     result = km.analyze(scenario(text + "S -> J : 12*S*J/N\nJ -> R : J\nJ -> : J/50"))
     alone = next(point for point in result.equilibria if point.totals["I"] > 0)
     assert (alone.stability, alone.damping_time) == ("unstable", None)
-    assert str(result).count("fade in") == 1
+    assert str(result).count("damping time") == 1
 
 
 def test_people_are_not_added_to_mosquitoes():

@@ -46,7 +46,7 @@ def test_a_count_is_a_step_for_each_week_on_an_axis_of_dates(scenario):
 
 def test_the_text_of_a_trajectory(scenario):
     text = " ".join(repr(km.solve(scenario, 94, every=7)).split())
-    assert "counts are of the 7 days up to each time, and the last of 3 days" in text
+    assert "incidence is that of the 7 days up to each time, and the last of 3 days" in text
     assert "_masks: from 10 (2020-03-11) to 31 (2020-04-01)" in text
     assert "lockdown: never on" in text
 

@@ -100,7 +100,18 @@ class Analysis(Result):
 
 
 def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
-    """R0, equilibria, stability, final size and outbreak probability, with rates as at `at`."""
+    """R0, equilibria, stability, final size and outbreak probability.
+
+    What does not apply is None, with the reason in `notes`.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        at: The time or date at which rates that change are held.
+
+    Example:
+        >>> [each.kind for each in analyze(load("measles")).equilibria]
+        ['disease-free', 'endemic']
+    """
     scenario = as_scenario(subject)
     at = checked_time(scenario, at)
     model = scenario.model

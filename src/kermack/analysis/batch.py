@@ -67,9 +67,20 @@ def solve_many(
     points: int = 201,
     times: Sequence[float] | np.ndarray | None = None,
 ) -> Trajectories:
-    """As `solve`, for each set of `parameters`: equally long arrays by name, or a DataFrame.
+    """As `solve`, for each of many sets of parameters.
 
     Parameters and initial values that are computed from these follow them.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        parameters: Equally long arrays by name, or a DataFrame.
+        until: The last time or date.
+        points: The number of evenly spaced output times.
+        times: The output times or dates, in place of `until`.
+
+    Example:
+        >>> solve_many(load("sir"), {"beta": [1.0, 1.5, 2.0]}, 20)["I"].shape
+        (3, 201)
     """
     scenario = as_scenario(subject)
     grid = output_times(scenario, until, times, points)

@@ -118,9 +118,22 @@ def check_closures(
     workers: int | None = None,
     progress: bool | None = None,
 ) -> ClosureCheck:
-    """Solve every closure that fits, or those named, beside exact runs on the same network.
+    """Solve the closures of a network beside exact runs on it.
 
-    `until` may be left out where nobody is infected twice: the epidemic is followed to its end.
+    Args:
+        subject: A scenario, or a model on its own.
+        until: The last time. Where nobody is infected twice, by default the epidemic's end.
+        closures: Their names. By default every one that fits.
+        runs: How many to simulate.
+        seed: Repeats the random numbers of an earlier result.
+        points: The number of output times.
+        workers: How many cores to use. By default all.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> contacts = Network(degrees={4: 1}, size=200)
+        >>> small = Scenario(load("sir").model, contacts, initial={"S": 195, "I": 5})
+        >>> gaps = check_closures(small, closures=["pairwise"], runs=10, seed=1).closures
     """
     scenario = as_scenario(subject)
     variants = _variants(scenario, closures)

@@ -132,13 +132,22 @@ def compare(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Comparison | Ranking:
-    """The main results of each scenario, with thresholds in the parameter `by`.
+    """The main results of several scenarios side by side, or fits of the same data ranked by AIC.
 
-    With `match` ("growth_rate" or "r0"), `by` is first set in each so that it equals the first's,
-    or a number, as in "r0=2.5" or {"r0": 2.5}. Each of the `outputs`, a name or an expression,
-    adds its total up to `until` if it is a count, and else its peak.
+    Args:
+        scenarios: Scenarios or fits, in a list or by name.
+        match: "growth_rate" or "r0", which is first made equal to that of the first scenario; or to
+            a number, as in "r0=2.5" or {"r0": 2.5}.
+        by: The parameter that is set to match, and in which thresholds are given.
+        outputs: Names or expressions. A count adds its total, and anything else its peak.
+        until: The last time or date for those.
+        at: The time or date at which rates that change are held.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Fits of the same data, in place of scenarios, are ranked by AIC.
+    Example:
+        >>> table = compare([load("sir"), load("household_influenza")]).to_markdown()
     """
     if fits := _fits(scenarios):
         if match or by or outputs or until is not None or at not in (0, "0"):
@@ -277,7 +286,7 @@ def _answers(question: _Question, task: tuple[Scenario, float | None]) -> dict[s
     (parameter, match, at, outputs, until), (scenario, target) = question, task
     at = scenario._time(at)
     found: dict[str, Any] = {"matched": None if match is None else True}
-    notes = [*scenario._notes, *time_notes(scenario, at)]
+    notes = time_notes(scenario, at)
     scenario._system  # noqa: B018  (a population that cannot carry its model is bad input)
 
     def ask(question: Callable[[], Answer]) -> Answer | None:
@@ -326,7 +335,7 @@ def _answers(question: _Question, task: tuple[Scenario, float | None]) -> dict[s
         if end := ask(lambda: outcome(asked, output_times(scenario, until, None, 2))):
             found |= {"cumulative": end.totals, "peaks": end.peaks}
             notes += end.notes
-    return found | {"notes": tuple(dict.fromkeys(notes))}
+    return found | {"notes": tuple(dict.fromkeys([*notes, *scenario._system.notes]))}
 
 
 def share_infected(scenario: Scenario, totals: Mapping[str, Any]) -> Any:

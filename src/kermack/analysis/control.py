@@ -95,16 +95,22 @@ def control(
     maximize: str | None = None,
     keep: Sequence[str] | str = (),
 ) -> Control | OutputControl:
-    """The lowest R0 within `vary` or, with `target`, the smallest change that brings R0 down to it.
+    """The lowest R0 within some ranges, the smallest change that meets a target, or the best output.
 
-    `vary` maps names to `(low, high)`; an end such as "50%" is a share of the present value. A
-    name is a parameter, "beta[north]" for one place, "beta[*]" for each place on its own,
-    "migration.I" for each link of a compartment, or "migration.I[north,south]" for one link.
-    Change is measured as the sum of squared relative changes. Without `vary`, only the migration
-    links are ranked.
+    Change is measured as the sum of squared relative changes.
 
-    With `until`, the aim is an output in place of R0: a count's total, or a value's peak.
-    `minimize` or `maximize` names one, or something in `vary`, and `keep` sets limits.
+    Args:
+        subject: A scenario, or a model on its own.
+        vary: `(low, high)` by name; an end such as "50%" is a share of the present value. A name is
+            a parameter, "beta[north]" for one place, "beta[*]" for each place on its own,
+            "migration.I" for each link of a compartment, or "migration.I[north,south]" for one
+            link. Without it, only the migration links are ranked.
+        target: The R0 to get down to.
+        at: The time or date at which rates that change are held.
+        until: With this end time, the aim is an output: a count's total, or a value's peak.
+        minimize: An output, or something in `vary`.
+        maximize: Likewise.
+        keep: Limits, such as "beds < 500".
 
     Example:
         >>> vary = {"vaccination.from": (0, 100)}

@@ -137,7 +137,16 @@ class Equilibria(Result):
 
 
 def equilibria(subject: Scenario | Model, *, at: Any = 0.0) -> Equilibria:
-    """All feasible equilibria that share the initial state's conserved totals."""
+    """All feasible equilibria that share the initial state's conserved totals.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        at: The time or date at which rates that change are held.
+
+    Example:
+        >>> [each.stability for each in equilibria(load("measles"))]
+        ['unstable', 'stable']
+    """
     scenario = as_scenario(subject)
     at = checked_time(scenario, at)
     system = system_at(scenario._system, at)

@@ -72,7 +72,15 @@ class FinalSize(Result):
 
 
 def final_size(subject: Scenario | Model) -> FinalSize:
-    """The final size, for a model in which nobody is born or infected twice."""
+    """The final size, for a model in which nobody is born or infected twice.
+
+    Args:
+        subject: A scenario, or a model on its own.
+
+    Example:
+        >>> round(final_size(load("sir").with_parameters(beta="2*gamma")).attack_rate_limit, 4)
+        0.7968
+    """
     scenario = as_scenario(subject)
     model = scenario._setting.model
     model.roles.require_transmission(model)
@@ -127,7 +135,7 @@ def final_size(subject: Scenario | Model) -> FinalSize:
         by_place_limit=shares(limit),
         by_axis=along_axes(infected),
         by_axis_limit=along_axes(limit),
-        notes=(*notes, *system.notes) if system.model.written.volumes else tuple(notes),
+        notes=tuple(notes),
         _scenario=scenario,
         _watch=watch,
     )

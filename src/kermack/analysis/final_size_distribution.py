@@ -41,6 +41,7 @@ class FinalSizeDistribution(Result):
     first_cases: int
     threshold: int
     _scenario: Scenario = field(compare=False)
+    notes: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float:
@@ -71,7 +72,7 @@ class FinalSizeDistribution(Result):
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("people", "first_cases", "mean", "sd", "threshold", "major_probability")
-        keys += ("major_mean", "major_sd", "probabilities")  # type: ignore[assignment]
+        keys += ("major_mean", "major_sd", "probabilities", "notes")  # type: ignore[assignment]
         return plain({key: getattr(self, key) for key in keys})
 
     def to_pandas(self) -> pandas.Series:
@@ -83,7 +84,15 @@ class FinalSizeDistribution(Result):
 def final_size_distribution(
     subject: Scenario | Model, *, major: int | None = None
 ) -> FinalSizeDistribution:
-    """Exact, for a few thousand people with SIR and a few hundred with SEIR."""
+    """Exact, for a few thousand people with SIR and a few hundred with SEIR.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        major: The new infections from which an outbreak is major. By default n^(2/3) of n people.
+
+    Example:
+        >>> chances = final_size_distribution(load("sir").with_initial(S=50)).probabilities
+    """
     scenario = as_scenario(subject)
     model = scenario._setting.model
     model.roles.require_transmission(model)

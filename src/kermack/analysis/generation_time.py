@@ -95,6 +95,10 @@ class GenerationTime(Result):
         return NextGeneration(core.f * (value / core.radius), core.v).growth_rate
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        return self._scenario._system.notes
+
+    @property
     def times(self) -> np.ndarray:
         """A grid that covers nearly all of the distribution."""
         return np.linspace(0.0, self.mean + 5 * self.sd, _POINTS)
@@ -105,11 +109,20 @@ class GenerationTime(Result):
 
     def to_dict(self) -> dict[str, Any]:
         curve = {"times": self.times, "density": self.density(self.times)}
-        return plain({**self._summary, **(self._conversion or {}), **curve})
+        return plain({**self._summary, **(self._conversion or {}), **curve, "notes": self.notes})
 
 
 def generation_time(subject: Scenario | Model, *, at: Any = 0.0) -> GenerationTime:
-    """The generation-time distribution, with rates that change in time held as at `at`."""
+    """The generation-time distribution, which turns a growth rate into R0 and back.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        at: The time or date at which rates that change are held.
+
+    Example:
+        >>> round(generation_time(load("sir")).r0(growth_rate=0.5), 6)
+        2.1
+    """
     scenario = as_scenario(subject)
     at = checked_time(scenario, at)
     system, matrices = invasion(scenario, at)

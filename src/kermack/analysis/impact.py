@@ -121,6 +121,9 @@ def impact(
         level: The share that an interval holds.
         seed: Repeats the samples and the runs of an earlier result.
         leap: The tolerance of tau-leaping, as for `simulate`.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
     Example:
         >>> averted = impact(load("school_closure"), 365)["all"].averted["admissions"]

@@ -22,7 +22,16 @@ _MOST_ERROR = 0.02  # in the probability, from rates that are not in proportion 
 
 
 def outbreak_probability(subject: Scenario | Model, *, at: Any = 0.0) -> float:
-    """From the model's branching process, for the initial cases arriving at time `at`."""
+    """From the model's branching process, for the initial cases.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        at: The time or date at which they arrive.
+
+    Example:
+        >>> round(outbreak_probability(load("sir").with_parameters(beta="2*gamma")), 6)
+        0.5
+    """
     scenario = as_scenario(subject)
     at = checked_time(scenario, at)
     scenario.model.roles.require_transmission(scenario.model)

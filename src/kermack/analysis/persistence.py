@@ -99,9 +99,20 @@ def persistence(
 ) -> Persistence:
     """The quasi-stationary distribution and the mean time to extinction.
 
-    It is "exact" where the states can be listed. Otherwise the spread comes from the
-    "linear-noise" approximation where that holds, and the rest from "simulation", to which the
-    other options apply.
+    Args:
+        subject: A scenario, or a model on its own.
+        method: By default "exact" where the states can be listed. Otherwise the spread comes from
+            the "linear-noise" approximation where that holds, and the rest from "simulation", to
+            which the other options apply.
+        runs: How many to simulate.
+        seed: Repeats the random numbers of an earlier result.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> persistence(load("sis").with_initial(S=20, I=5)).method
+        'exact'
     """
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)

@@ -98,7 +98,21 @@ def regime_map(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> RegimeMap:
-    """R0 and the regime on a grid of `points` by `points` over the two ranges in `vary`."""
+    """R0 and the regime on a grid over two parameters.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        vary: Two parameters, each with its range.
+        points: Along each side of the grid.
+        at: The time or date at which rates that change are held.
+        starts: As for `sweep`.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> grid = regime_map(load("sis"), {"beta": (0.1, 3), "gamma": (0.1, 3)}, points=5).regime
+    """
     scenario = varied_scenario(subject, at)
     at = scenario._time(at)
     ranges = checked_ranges(scenario, vary)

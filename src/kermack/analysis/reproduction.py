@@ -222,7 +222,7 @@ class Reproduction(Result):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        notes = [*self._system.notes, *self._formulas.notes, *self._elasticities[1]]
+        notes = [*self._formulas.notes, *self._elasticities[1]]
         if self._system.model.depends_on_time:
             notes.append(
                 f"Rates change in time. R0 and the equilibria hold them as they are at t = "
@@ -248,7 +248,7 @@ class Reproduction(Result):
             )
         elif self.value == 0:
             notes.append("R0 is 0: at the disease-free state nobody can be infected by one case.")
-        return (*notes, *self._scenario._notes)
+        return (*notes, *self._scenario._system.notes)
 
     def to_dict(self) -> dict[str, Any]:
         listed = self._size <= _LISTED_UP_TO and self.value is not None
@@ -284,9 +284,17 @@ class Reproduction(Result):
 
 
 def r0(subject: Scenario | Model, *, at: Any = 0.0) -> Reproduction:
-    """The basic reproduction number, with rates that change in time held as at time `at`.
+    """The basic reproduction number, with its formula.
 
     If parameters have no value, the result has only the formula, and names them as `missing`.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        at: The time or date at which rates that change are held.
+
+    Example:
+        >>> r0(load("sir")).formula
+        beta/gamma
     """
     scenario = as_scenario(subject)
     at = checked_time(scenario, at)

@@ -56,7 +56,9 @@ def invasion_numbers(system: System, points: Equilibria) -> tuple[InvasionNumber
             own = _block(matrices, np.sort(np.concatenate(blocks)))
             value = own.radius if own.f_is_nonnegative and own.v_is_m_matrix else None
             found.append(
-                InvasionNumber(owners(invader), owners(resident), value, own.growth_rate, index, is_stable)
+                InvasionNumber(
+                    owners(invader), owners(resident), value, own.growth_rate, index, is_stable
+                )
             )
     return tuple(found)
 

@@ -91,10 +91,20 @@ def sweep(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """Follow all equilibria over `vary={"beta": (1, 6)}`, and locate where they change.
+    """Follow all equilibria over a parameter's range, and locate where they change.
 
-    `starts` is the number of values at which all equilibria are searched for, to start from.
-    With `cycles`, periodic orbits are followed too.
+    Args:
+        subject: A scenario, or a model on its own.
+        vary: One parameter with its range, as `{"beta": (1, 6)}`.
+        at: The time or date at which rates that change are held.
+        starts: The number of values at which all equilibria are searched for, to start from.
+        cycles: Follow periodic orbits too.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> found = sweep(load("sis"), {"beta": (0.01, 5)}).bifurcations
     """
     scenario = varied_scenario(subject, at)
     at = scenario._time(at)

@@ -48,7 +48,15 @@ def threshold(
 ) -> Threshold:
     """The threshold nearest to the parameter's present value, all others staying as they are.
 
-    With `periodic` it is where the periodic R0 is 1. Otherwise rates are held as they are at `at`.
+    Args:
+        subject: A scenario, or a model on its own.
+        parameter: Its name.
+        at: The time or date at which rates that change are held.
+        periodic: Take the threshold of the periodic R0, in place of holding the rates.
+
+    Example:
+        >>> round(threshold(load("sir"), "beta").value, 4)
+        0.4545
     """
     from scipy.optimize import brentq
 

@@ -79,11 +79,23 @@ def uncertainty(
     executor: Executor | None = None,
     progress: bool | None = None,
 ) -> Uncertainty:
-    """R0's distribution when the parameters in `vary` are drawn independently.
+    """R0's distribution over uncertain parameters.
 
-    Each is given as `(low, high)`, as text such as "gamma(0.25, 0.05)", or as a SciPy distribution.
-    `draws` are joint samples: equally long arrays by name, a DataFrame, or a fit.
-    By default there are 1,000 `samples`, or all the draws unless they are a fit's.
+    Args:
+        subject: A scenario, or a model on its own.
+        vary: Parameters that are drawn independently, each as `(low, high)`, as text such as
+            "gamma(0.25, 0.05)", or as a SciPy distribution.
+        draws: Joint samples: equally long arrays by name, a DataFrame, or a fit.
+        samples: How many to take: by default 1,000, or all the draws.
+        seed: Repeats the random numbers of an earlier result.
+        level: The share that an interval holds.
+        at: The time or date at which rates that change are held.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> spread = uncertainty(load("sir"), {"beta": (1, 2)}, samples=50, seed=1)
     """
     subject = as_fitted(as_scenario(subject), draws)
     at = subject._time(at)

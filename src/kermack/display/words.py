@@ -42,6 +42,20 @@ def span(length: float, clock: Clock) -> str:
     return f"{shown}\xa0{clock.unit}{'s' * (shown != '1')}" if clock.unit else shown
 
 
+def duration(length: float, clock: Clock) -> str:
+    """As `span`, where a bare number could be taken for something else."""
+    if clock.unit == "year" and length < 0.1:
+        return f"{span(length, clock)} ({number(365.25 * length, 3)}\xa0days)"
+    return span(length, clock) + " units of time" * (not clock.unit)
+
+
+def growth(rate: float, clock: Clock) -> str:
+    time, unit = duration(math.log(2) / abs(rate), clock), f" per {clock.unit}" * bool(clock.unit)
+    return (
+        f"Growth rate {number(rate)}{unit}: cases {'double' if rate > 0 else 'halve'} every {time}."
+    )
+
+
 def day(t: float, clock: Clock) -> str:
     """The date on which `t` falls, with the time of day if the unit is an hour. Or nothing."""
     (date,) = clock.dates([t]) or [""]

@@ -17,7 +17,12 @@ def example_paths() -> dict[str, Path]:
 
 
 def list_examples() -> dict[str, str]:
-    """The title of each shipped example, by the name that `load` takes."""
+    """The title of each shipped example, by the name that `load` takes.
+
+    Example:
+        >>> "measles" in list_examples()
+        True
+    """
     paths = example_paths().items()
     return {name: tomllib.loads(path.read_text("utf-8"))["title"] for name, path in paths}
 
@@ -29,7 +34,15 @@ def data_files(name: str) -> list[Path]:
 
 
 def copy_example(name: str, destination: str | os.PathLike[str] | None = None) -> Path:
-    """Copy an example out to edit, with its data beside it. An existing file is never replaced."""
+    """Copy an example out to edit. An existing file is never replaced.
+
+    Args:
+        name: As `list_examples` gives it.
+        destination: The file or the folder to copy it to.
+
+    Example:
+        >>> path = copy_example("sir", "my_sir.toml")
+    """
     paths = example_paths()
     if name not in paths:
         raise unknown("example", name, paths)

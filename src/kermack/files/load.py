@@ -14,7 +14,15 @@ from kermack.scenario import Scenario
 
 
 def load(source: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario file or an SBML file, or the shipped example of that name."""
+    """Read a scenario.
+
+    Args:
+        source: A scenario file, an SBML file, or the name of a shipped example.
+
+    Example:
+        >>> load("sir").model.compartments
+        ('S', 'I', 'R')
+    """
     path, shown = Path(source), str(source)
     if not os.path.exists(path) or (path.is_dir() and shown in example_paths()):
         if shown not in example_paths():

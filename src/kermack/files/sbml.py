@@ -21,7 +21,15 @@ def scenario_from_sbml(text: str, file: str) -> Scenario:
 
 
 def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = None) -> str:
-    """A well-mixed scenario as SBML text, which is also written to `path` if one is given."""
+    """A well-mixed scenario as SBML text.
+
+    Args:
+        subject: A scenario, or a model on its own.
+        path: A file to write it to as well.
+
+    Example:
+        >>> text = to_sbml(load("sir"))
+    """
     from kermack.files.sbml_timeline import additions_for
     from kermack.model.sbml_export import Additions, write_sbml
 

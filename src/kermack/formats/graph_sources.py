@@ -34,13 +34,22 @@ def read_graph(
     repeats: str | None = None,
     id: str | None = None,
 ) -> Graph:
-    """A graph from a file, a NetworkX graph, an adjacency matrix, a data frame or a list of pairs.
+    """A graph to use in several networks.
 
-    Files are edge lists, GraphML, GEXF, GML, Pajek or Matrix Market, gzipped or not.
-    `source`, `target` and `weight` choose columns by header or by position from 1; `weight` may
-    also name an edge attribute, or be True for a matrix's values. Without it every edge counts the
-    same. `repeats="count"` weighs a pair by how often it is listed. `id` is the node attribute to
-    take names from.
+    Args:
+        edges: An edge list, GraphML, GEXF, GML, Pajek or Matrix Market file, gzipped or not; or a
+            NetworkX graph, an adjacency matrix, a data frame or a list of pairs.
+        source: A column, by header or by position from 1.
+        target: Likewise.
+        weight: A column, an edge attribute, or True for a matrix's values. Without it every edge
+            counts the same.
+        directed: Whether an edge leads only from its source to its target.
+        repeats: "count" weighs a pair by how often it is listed.
+        id: The node attribute to take names from.
+
+    Example:
+        >>> read_graph([("a", "b"), ("b", "c")]).size
+        3
     """
     options = (source, target, weight, directed, repeats, id)
     return as_graph(edges, None, **dict(zip(KEYS, options, strict=True)))

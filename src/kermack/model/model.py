@@ -36,9 +36,15 @@ _N = sympy.Symbol("N")
 class Model(Drawable):
     """A disease, written as flows (`S -> I : beta*S*I/N`), equations and definitions.
 
-    The text may also be LaTeX, or a function in Python or R. `parameters` holds numbers or
-    expressions of other parameters. `infected` (compartments) and `new_infections` (flows such as
-    "S -> E", or their rates) override what the structure says.
+    Args:
+        text: In the model language, as LaTeX, or as a function in Python or R.
+        parameters: Numbers, or expressions of other parameters.
+        infected: The infected compartments, in place of those that the structure gives.
+        new_infections: Likewise the flows, such as "S -> E", or their rates, that make up F.
+
+    Example:
+        >>> Model("S -> I : beta*S*I/N; I -> R : I/5", {"beta": 0.5}).compartments
+        ('S', 'I', 'R')
     """
 
     topic = "model"

@@ -62,18 +62,32 @@ def simulate(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Ensemble:
-    """Simulate the Markov chain `runs` times, up to `until` or until infection dies out.
+    """Simulate the Markov chain.
 
-    The state is summed up at `points` equally spaced times, `every` so often, or at `times`.
-    A run is a major
-    outbreak if it has at least `major` new infections; by default that is n^(2/3) for n people.
-    `paths` keeps each run, and `by_place` follows each patch or group through time. On a network,
-    `transmissions` keeps who infected whom, and `annealed` draws partners afresh at each contact.
-    `leap` is the tolerance of tau-leaping, such as 0.03; without it runs are exact.
-    With `draws`, a fit or joint samples by name, each run takes its own values.
+    A seed gives the same ensemble wherever it runs. Ctrl-C returns the runs that are finished.
 
-    The work goes to `workers` threads, or to any `concurrent.futures` executor or Dask client. A
-    seed gives the same ensemble wherever it runs. Ctrl-C returns the runs that are finished.
+    Args:
+        subject: A scenario, or a model on its own.
+        until: The last time or date. By default, until infection dies out.
+        runs: How many.
+        seed: Repeats the random numbers of an earlier result.
+        points: The number of evenly spaced output times.
+        times: The output times or dates, in place of `points`.
+        every: The time from one output to the next, likewise.
+        major: The new infections from which an outbreak is major. By default n^(2/3) of n people.
+        paths: Keep each run.
+        by_place: Follow each patch or group through time.
+        transmissions: On a network, keep who infected whom.
+        annealed: On a network, draw partners afresh at each contact.
+        leap: The tolerance of tau-leaping, such as 0.03. Without it runs are exact.
+        draws: Joint samples of parameters, or a fit, from which each run takes its own.
+        workers: How many cores to use. By default all.
+        executor: A `concurrent.futures` executor or a Dask client to do the work.
+        progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
+
+    Example:
+        >>> simulate(load("sir"), runs=100, seed=1).runs
+        100
     """
     scenario = as_scenario(subject)
     runs, seed = whole(runs, "runs", 1, MAX_RUNS), checked_seed(seed)

@@ -13,7 +13,16 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def load_ensemble(path: str | os.PathLike[str]) -> Ensemble:
-    """An ensemble that was saved as NetCDF or CSV."""
+    """An ensemble that was saved.
+
+    Args:
+        path: Its NetCDF or CSV file.
+
+    Example:
+        >>> simulate(load("sir"), runs=10, seed=1).save("runs.nc")
+        >>> load_ensemble("runs.nc").runs
+        10
+    """
     from kermack.simulation import csv_file, netcdf
 
     place = SourceLocation(str(path))

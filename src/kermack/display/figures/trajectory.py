@@ -161,7 +161,7 @@ def _along(ax: Axes, result: Trajectory) -> None:
     ax.axhline(1, color=style.GREY, linestyle="--", linewidth=0.9)
     ax.plot(result.time[kept], values, color=style.INK, marker="o" if len(kept) == 1 else "")
     household = result._systems[0].r0_kind == "household"
-    ax.set(xlabel="time", ylabel="effective R*" if household else "effective R")
+    ax.set(xlabel="time", ylabel="effective R*" if household else "effective reproduction number")
     ax.margins(x=0)
     if np.nanmax(values) > 1.5 or np.nanmin(values) < 0.5:
         ax.set_ylim(0, None)

@@ -16,6 +16,7 @@ from kermack.display.page import blocks
 from kermack.display.text import cycles, final_size, generation_time, periodic, strains
 from kermack.display.words import near_one, number, percent
 from kermack.errors import listing
+from kermack.model.clock import Clock
 
 _MOST_COLUMNS = 12
 _MOST_STRATA = 100
@@ -64,16 +65,15 @@ def key_numbers(result: Analysis) -> list[tuple[str, str]]:
     if (r0 := result.r0) is not None and r0.value is not None:
         found.append((near_one(r0.value), f"{_symbol(r0)}, the {r0.kind} reproduction number"))
     if rate := _growth(result):
-        change = "doubling" if rate > 0 else "halving"
-        found.append(
-            (number(math.log(2) / abs(rate), 3), f"{change} time near the disease-free state")
-        )
+        change, one = "doubling" if rate > 0 else "halving", result._scenario._clock.unit
+        unit = f", in {one}s" if one else " near the disease-free state"
+        found.append((number(math.log(2) / abs(rate), 3), f"{change} time{unit}"))
     if r0 is not None and r0.herd_immunity:
         found.append((percent(r0.herd_immunity), "herd-immunity threshold"))
     if result.final_size is not None:
         found.append((percent(result.final_size.attack_rate), "infected in the end"))
     if result.outbreak_probability is not None:
-        found.append((percent(result.outbreak_probability), "chance of a major outbreak"))
+        found.append((percent(result.outbreak_probability), "probability of a major outbreak"))
     return found
 
 
@@ -118,14 +118,14 @@ def early_spread(r0: Reproduction | None, growth: float | None) -> list[str]:
             else f"At first, each generation of infections is {value} times the one before."
         )
     if growth:
-        change = "double" if growth > 0 else "halve"
-        time = number(math.log(2) / abs(growth))
-        lines.append(f"Cases {change} every {time} units of time (growth rate {number(growth)}).")
+        lines.append(words.growth(growth, r0._scenario._clock if r0 else Clock()))
     if r0 is None or r0.value is None:
         return lines
     if r0.value > 1 and r0.herd_immunity is not None:
         share = percent(r0.herd_immunity)
-        lines.append(f"Immunising {share} of all who are susceptible, at random, stops the spread.")
+        lines.append(
+            f"The herd-immunity threshold is {share} of the susceptible, chosen at random."
+        )
     elif r0.value > 1 and r0.herd_immunity_by_pool:
         lines.append("Immunising the susceptible cannot stop the spread.")
     sizeable = {name: e for name, e in r0.elasticities.items() if e and abs(e) >= 0.005}
@@ -138,11 +138,11 @@ def early_spread(r0: Reproduction | None, growth: float | None) -> list[str]:
 def _trajectory(result: Analysis) -> list[str]:
     lines = []
     if result.r_initial is not None:
-        lines.append(f"The reproduction number at the start is {near_one(result.r_initial)}.")
+        lines.append(f"The effective reproduction number is {near_one(result.r_initial)}.")
     if result.outbreak_probability is not None:
         chance = percent(result.outbreak_probability)
         lines.append(f"The first cases lead to a major outbreak with probability {chance}.")
-    lines += final_size.peak(result.peak)
+    lines += final_size.peak(result.peak, result._scenario._clock)
     return lines + ([] if result.final_size is None else final_size.findings(result.final_size))
 
 
@@ -162,7 +162,8 @@ def long_run(result: Equilibria) -> list[str]:
             which = f"The endemic state with {cases}"
         line = f"{which} {fates[point.stability]}."
         if point.period is not None:
-            line += f" Oscillations around it have period {number(point.period)}."
+            period = words.span(point.period, result._scenario._clock)
+            line += f" Oscillations around it have period {period}."
         lines.append(line)
     if len(result) > 8:
         lines.append(f"There are {len(result) - 8} more equilibria.")

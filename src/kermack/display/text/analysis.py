@@ -26,7 +26,7 @@ def describe(result: Analysis) -> str:
         paragraph(title),
         "" if result.periodic is None else periodic.findings(result.periodic),
         _without_r0(result) if result.r0 is None else reproduction.findings(result.r0),
-        "" if result.generation_time is None else generation_time.describe(result.generation_time),
+        "" if result.generation_time is None else generation_time.findings(result.generation_time),
         "" if result.equilibria is None else equilibria.findings(result.equilibria, result.r0),
         strains.findings(result.invasion_numbers),
         *map(cycles.reached, result.limit_cycles),
@@ -45,10 +45,10 @@ def _without_r0(result: Analysis) -> str:
 def _trajectory(result: Analysis) -> str:
     lines = []
     if result.r_initial is not None:
-        lines.append(f"R = {words.near_one(result.r_initial)} at the start.")
+        lines.append(f"The effective reproduction number is {words.near_one(result.r_initial)}.")
     if result.outbreak_probability is not None:
         lines.append(f"A major outbreak has probability {percent(result.outbreak_probability)}.")
-    lines += final_size.peak(result.peak)
+    lines += final_size.peak(result.peak, result._scenario._clock)
     if result.final_size is not None:
         lines += final_size.findings(result.final_size)
     return (

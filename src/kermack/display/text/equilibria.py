@@ -12,6 +12,7 @@ from kermack.analysis.reproduction import Reproduction
 from kermack.display import words
 from kermack.display.text.reproduction import formula_lines
 from kermack.display.words import number, paragraph
+from kermack.model.clock import Clock
 
 _SHOWN = 8
 
@@ -26,7 +27,7 @@ def findings(result: Equilibria, r0: Reproduction | None = None) -> str:
     for point in result.points[:_SHOWN]:
         head = f"{point.kind}, {point.stability or 'stability unknown'}"
         lines.append(paragraph(f"{head}: {words.values(point.totals)}", 2, 6))
-        lines += [paragraph(line, 6, 2) for line in _details(point, r0)]
+        lines += [paragraph(line, 6, 2) for line in _details(point, r0, result._scenario._clock)]
     if len(result) > _SHOWN:
         lines.append(f"  and {len(result) - _SHOWN} more, which --json lists")
     if sum(point.stability == "stable" for point in result) > 1:
@@ -57,11 +58,12 @@ def short_formulas(point: Equilibrium, r0: Reproduction | None) -> Grouped:
     return replace(found, where={n: v for n, v in found.where.items() if n != "R0"})
 
 
-def _details(point: Equilibrium, r0: Reproduction | None) -> list[str]:
+def _details(point: Equilibrium, r0: Reproduction | None, clock: Clock) -> list[str]:
     lines = formula_lines(short_formulas(point, r0), said=None if r0 is None else r0.grouped)
     if point.period is not None and (point.damping_time or point.eigenvalues[0].imag):
-        fate = f"fade in {number(point.damping_time)}" if point.damping_time else "do not fade"
-        lines.append(f"Oscillations around it have period {number(point.period)} and {fate}.")
+        fade = point.damping_time
+        fate = f"damping time {words.duration(fade, clock)}" if fade else "are not damped"
+        lines.append(f"Oscillations have period {words.span(point.period, clock)} and {fate}.")
     elif point.kind == "endemic" and point.leading_eigenvalue is not None:
         lines.append(f"Leading eigenvalue {number(point.leading_eigenvalue.real)}.")
     return lines

@@ -13,4 +13,4 @@ def describe(result: FinalSizeDistribution) -> str:
     )
     if result.major_probability:
         text += f", mean size {number(result.major_mean)} and sd {number(result.major_sd)}"
-    return words.paragraph(text + ".")
+    return words.blocks(words.paragraph(text + "."), words.notes(result.notes))

@@ -9,6 +9,10 @@ from kermack.errors import listing
 
 
 def describe(result: GenerationTime) -> str:
+    return words.blocks(findings(result), words.notes(result.notes))
+
+
+def findings(result: GenerationTime) -> str:
     head, *details = sentences(result)
     lines = [paragraph(head), *[paragraph(line, 2, 2) for line in details]]
     return words.blocks("\n".join(lines), paragraph(_converted(result)))

@@ -37,7 +37,7 @@ def sentences(result: Periodic) -> list[str]:
         f"{head}: infection {verdict(result)}. The period is {words.span(result.period, clock)}."
     ]
     if rate and "invade" in verdict(result):
-        time = words.span(math.log(2) / abs(rate), clock) + " units of time" * (not clock.unit)
+        time = words.duration(math.log(2) / abs(rate), clock)
         change = "double" if rate > 0 else "halve"
         lines.append(
             f"Growth rate {number(rate)}: over whole periods, cases {change} every {time}."

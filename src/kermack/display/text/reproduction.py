@@ -26,7 +26,7 @@ def findings(result: Reproduction) -> str:
         verdict = "can invade" if result.value > 1 else "cannot invade"
         if math.isclose(result.value, 1, rel_tol=1e-11):
             verdict, rate = "is at its threshold", 0.0
-        kind = "" if result.kind == "basic" else f" (the {result.kind} reproduction number)"
+        kind = f" (the {result.kind} reproduction number)"
         if result._scenario.model.depends_on_time:
             verdict += f" at the rates of t = {result.at:g}"
         elif result.value < 1 < (result.r_initial or 0):
@@ -39,9 +39,7 @@ def findings(result: Reproduction) -> str:
         each = [f"{number(c.value)} for {listing(c.infected, 4)}" for c in result.cycles]
         details.append(f"It is the largest of {len(each)} separate cycles: {'; '.join(each[:8])}.")
     if rate:
-        change = "double" if rate > 0 else "halve"
-        time = number(math.log(2) / abs(rate))
-        details.append(f"Growth rate {number(rate)}: cases {change} every {time} units of time.")
+        details.append(words.growth(rate, result._scenario._clock))
     if result.value is not None and result.value > 1:
         details.append(_immunity(result))
     if sizeable := {n: e for n, e in result.elasticities.items() if e and abs(e) >= 5e-4}:
@@ -75,7 +73,7 @@ def formula_lines(grouped: Grouped, said: Grouped | None = None) -> list[str]:
 def _immunity(result: Reproduction) -> str:
     pools = {name: share for name, share in result.herd_immunity_by_pool.items() if name != "all"}
     if result.herd_immunity is None:
-        return "Immunising the susceptible cannot stop it." if result.herd_immunity_by_pool else ""
+        return "No herd immunity can stop it." if result.herd_immunity_by_pool else ""
     whom = "every susceptible pool" if pools else "the susceptible"
     # A pool such as 1 - x has no compartment, and goes by the name of those who have left it.
     susceptible = result._scenario.model.roles.susceptible
@@ -85,7 +83,9 @@ def _immunity(result: Reproduction) -> str:
         for name, share in pools.items()
         if share
     ]
-    return f"Immunising {percent(result.herd_immunity)} of {whom} stops it{''.join(alone[:4])}."
+    return (
+        f"Herd-immunity threshold: {percent(result.herd_immunity)} of {whom}{''.join(alone[:4])}."
+    )
 
 
 def roles(model: Model) -> str:

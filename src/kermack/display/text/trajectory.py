@@ -6,9 +6,8 @@ import numpy as np
 
 from kermack.analysis.trajectory import Trajectory
 from kermack.display import words
-from kermack.display.text import timing
+from kermack.display.text import final_size, timing
 from kermack.display.words import number
-from kermack.errors import listing
 
 _MOST_STRATA = 20
 
@@ -18,7 +17,7 @@ def describe(result: Trajectory) -> str:
     own = [line for finding in result._findings for line in finding.lines]
     return words.blocks(
         _over_time(result, result.totals),
-        "\n".join(map(words.paragraph, [*_peak(result), *own])),
+        "\n".join(map(words.paragraph, [*final_size.peak(result.peak, clock), *own])),
         *(_outputs(result) if result._lists_outputs else ()),
         timing.interventions(result.interventions, clock),
         words.notes(result.notes),
@@ -40,16 +39,6 @@ def _over_time(result: Trajectory, columns: Mapping[str, np.ndarray], whole: int
     return words.table(header, body)
 
 
-def _peak(result: Trajectory) -> list[str]:
-    if (peak := result.peak) is None:
-        return []
-    who = listing(peak.of, 6).replace(", ", " + ")
-    if peak.time == 0:
-        return [f"{who} never rises above its starting value, {number(peak.size)}."]
-    when = words.moment(peak.time, result._scenario._clock)
-    return [f"{who} peaks at {number(peak.size)}, at {when}."]
-
-
 def _outputs(result: Trajectory) -> list[str]:
     clock, widths = result._scenario._clock, np.diff(result.time)
     every = timing.interval(result.time)
@@ -58,7 +47,7 @@ def _outputs(result: Trajectory) -> list[str]:
         since = f"the interval of {number(every)} up to each time"
     if every and widths[-1] < 0.999 * every:
         since += f", and the last of {words.span(widths[-1], clock)}"
-    head = f"Outputs (counts are of {since})" if result.cumulative else "Outputs"
+    head = f"Outputs (incidence is that of {since})" if result.cumulative else "Outputs"
     parts = [f"{words.paragraph(head)}\n{_over_time(result, result.outputs, 60)}"]
     if result.cumulative:
         totals = [number(values[-1]) for values in result.cumulative.values()]

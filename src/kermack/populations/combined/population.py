@@ -35,14 +35,18 @@ class Combined(Population):
     """Two or three populations as named axes: groups, and at most one of patches or households.
 
     The contacts of several axes of groups multiply, and groups meet where they commute to.
-    `sizes` is a table with a column for each axis and one of people, or an array with a dimension
-    for each. Without it the axes are independent, and all but the first may give shares.
     Parameters and initial values can be given by an axis, as `{"age": [0.3, 0.2]}`.
 
-    >>> ages = Groups([0.2, 0.8], [[8, 4], [1, 6]], names=["child", "adult"])
-    >>> towns = Patches({"city": 90_000, "port": 10_000}, commuting=[[0, 500], [2_000, 0]])
-    >>> Combined({"region": towns, "age": ages}).names
-    ('city / child', 'city / adult', 'port / child', 'port / adult')
+    Args:
+        axes: A population for each name.
+        sizes: A table with a column for each axis and one of people, or an array with a dimension
+            for each. Without it the axes are independent, and all but the first may give shares.
+
+    Example:
+        >>> ages = Groups([0.2, 0.8], [[8, 4], [1, 6]], names=["child", "adult"])
+        >>> towns = Patches({"city": 90_000, "port": 10_000}, commuting=[[0, 500], [2_000, 0]])
+        >>> Combined({"region": towns, "age": ages}).names
+        ('city / child', 'city / adult', 'port / child', 'port / adult')
     """
 
     kind: ClassVar[str] = "combined"

@@ -40,13 +40,22 @@ from kermack.populations.strata.names import Listed, Names, Numbers, Where
 class Groups(Axis):
     """A rate `beta*S*I/N` becomes `beta*S[i] * sum_j contacts[i, j]*I[j]/N[j]`.
 
-    Row i of `contacts` holds the contacts of one person in group i; a list of matrices is added
-    up. `reciprocal` first averages the contacts that each two groups report of each other.
-    `bands` (a width in years, or each band's first age) adds up `sizes` by age into bands. A
-    matrix with finer bands, which `contact_bands` may have to state, is merged into them.
-    Parameters by group belong to the susceptible, except those in `of_infector`.
-    `migration` moves people between groups, as for `Patches`. With `ageing`, true or a list of
-    compartments, they pass into the next band at 1/width, and all births enter the first.
+    Args:
+        sizes: A list, a mapping by name, a pandas object or a file.
+        contacts: Row i holds the contacts of one person in group i. A list of matrices is added up.
+        names: Of the groups, if the sizes have none.
+        reciprocal: First average the contacts that each two groups report of each other.
+        bands: A width in years, or each band's first age. Sizes by age are added up into these, and
+            a finer matrix is merged into them.
+        of_infector: The parameters by group that belong to the infector, and not the susceptible.
+        migration: Moves people between groups, as for `Patches`.
+        ageing: True, or the compartments that pass into the next band at 1/width. All births then
+            enter the first.
+        contact_bands: The matrix's own bands, where its labels do not give them.
+
+    Example:
+        >>> Groups({"child": 200, "adult": 800}, [[8, 4], [1, 6]]).names
+        ('child', 'adult')
     """
 
     kind: ClassVar[str] = "groups"

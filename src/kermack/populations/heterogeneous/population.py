@@ -43,14 +43,19 @@ class Heterogeneous(Population):
     """Everyone meets everyone, and each infection rate is scaled by both people's multipliers.
 
     A distribution is `{"distribution": "gamma", "cv": 1}`, `{"values": ..., "weights": ...}`, a
-    sample as an array, a DataFrame or a file, or a scipy.stats distribution.
+    sample as an array, a DataFrame or a file, or a `scipy.stats` distribution.
 
-    `infectivity` is a distribution that is drawn at each infection or, with `inherited`, passed
-    on by the infector; or it is "tied", and then equal to susceptibility. `protection` is
-    `{"kind": "leaky" or "all-or-nothing", "coverage": ..., "efficacy": ...}`. With `trait`, a
-    mapping from one parameter's name to a distribution, that parameter differs in place of
-    susceptibility. `among` names a compartment of the only population that differs. `classes`
-    asks for that many quadrature classes, also where the exact reduction holds.
+    Args:
+        susceptibility: Its distribution.
+        infectivity: A distribution that is drawn at each infection, or "tied" to susceptibility.
+        inherited: Whether infectivity is passed on by the infector.
+        protection: `{"kind": "leaky" or "all-or-nothing", "coverage": ..., "efficacy": ...}`.
+        trait: One parameter's name with a distribution, to differ in place of susceptibility.
+        among: A compartment of the only population that differs.
+        classes: Asks for that many quadrature classes, also where the exact reduction holds.
+
+    Example:
+        >>> varied = Heterogeneous(susceptibility={"distribution": "gamma", "cv": 1})
     """
 
     kind: ClassVar[str] = "heterogeneous"

@@ -77,7 +77,14 @@ class Remaining(Result):
 
 
 def remaining_susceptibility(trajectory: Any) -> Remaining:
-    """Who is left along a trajectory that `solve` gave for a heterogeneous population."""
+    """Who is left along a trajectory.
+
+    Args:
+        trajectory: What `solve` gave for a heterogeneous population.
+
+    Example:
+        >>> left = remaining_susceptibility(solve(load("varying_susceptibility"), 50)).mean
+    """
     system = getattr(trajectory, "_systems", [None])[0]
     if not isinstance(system, HeterogeneousBase):
         raise NotApplicable(

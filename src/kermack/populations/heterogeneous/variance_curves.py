@@ -60,7 +60,16 @@ def final_size_by_variance(
     variances: Sequence[float] | np.ndarray | None = None,
     distributions: Sequence[str] = FAMILIES,
 ) -> VarianceCurves:
-    """The final size of a closed epidemic, where susceptibility has mean 1 and each variance."""
+    """The final size of a closed epidemic, where susceptibility has mean 1 and each variance.
+
+    Args:
+        r0: The basic reproduction number.
+        variances: Of susceptibility.
+        distributions: The families to compare, by name.
+
+    Example:
+        >>> shares = final_size_by_variance(2.5, variances=[0, 1, 2]).attack_rate["gamma"]
+    """
     if not (isinstance(r0, numbers.Real) and 0 <= float(r0) < math.inf):
         raise InputError(f"R0 = {r0!r} is not a finite number of 0 or more", "Give one.")
     try:

@@ -45,21 +45,25 @@ class HouseholdPopulation(Population):
 class Households(HouseholdPopulation):
     """The model's own infection acts between households, and `within` acts inside them.
 
-    `sizes` gives the households by size as shares, percentages or counts: a mapping such as
-    `{1: 0.3, 2: 0.4, "3+": 0.3}`, a list that starts at size 1, a single size, a file, a pandas
-    object or a discrete `scipy.stats` distribution. An open last class has exactly its lowest
-    size, unless `open_mean` gives its mean. A class such as "2-3" is split evenly.
-
-    In a `Combined` population with groups, `members` takes the place of `sizes`: a table with a
-    column for each group and one of households, as a file, a DataFrame or a mapping of columns.
-
-    With k infectious among n members, each susceptible one is infected at the rate
-    `within*k/(n - 1)` ("frequency", the default), `within*k` ("per-pair") or `within`
-    ("constant"), as `within_rule` says. `within_exponent` gives `within*k/(n - 1)**exponent`
-    instead. `within` may be a mapping with a rate for each infectious compartment.
-
-    `people` is the size of the population, where the initial values are fractions or "rest".
     Any number may be an expression of the model's parameters.
+
+    Args:
+        sizes: The households by size, as shares, percentages or counts: a mapping such as `{1: 0.3,
+            2: 0.4, "3+": 0.3}`, a list that starts at size 1, a single size, a file, a pandas
+            object or a discrete `scipy.stats` distribution. "2-3" is split evenly.
+        within: The rate of infection at home, or a mapping with one for each infectious
+            compartment.
+        within_rule: With k infectious among n members, each susceptible one is infected at
+            `within*k/(n - 1)` ("frequency", the default), `within*k` ("per-pair") or `within`
+            ("constant").
+        within_exponent: Gives `within*k/(n - 1)**exponent` in place of a rule.
+        open_mean: The mean size in an open last class. By default it has its lowest size.
+        people: The size of the population, where the initial values are fractions or "rest".
+        members: In a `Combined` population with groups, in place of `sizes`: a table with a column
+            for each group and one of households.
+
+    Example:
+        >>> homes = Households({1: 30, 2: 34, 3: 16, 4: 20}, within=0.3)
     """
 
     kind: ClassVar[str] = "households"

@@ -18,9 +18,16 @@ MOST_EDGES = 300_000_000
 
 
 def random_graph(degrees: Any, size: int | None = None, *, seed: int | None = None) -> Graph:
-    """A random simple graph on `size` nodes, with `degrees` in any form that `Network` takes.
+    """A random simple graph, whose nodes are numbered from 0 by ascending degree.
 
-    The nodes are numbered from 0 by ascending degree. A list of each node's degree needs no size.
+    Args:
+        degrees: In any form that `Network` takes.
+        size: The number of nodes. A list of each node's degree needs none.
+        seed: Repeats the random numbers of an earlier result.
+
+    Example:
+        >>> random_graph({3: 1}, 100, seed=1).size
+        100
     """
     if isinstance(degrees, Graph):
         distribution = Degrees.of(degrees.degrees)

@@ -26,15 +26,22 @@ if TYPE_CHECKING:
 class Network(Population):
     """People are nodes, and infection passes along edges: `beta*S*I/N` is `beta` for each S-I edge.
 
-    Give either `edges` (a file, a NetworkX graph, an adjacency matrix or pairs of nodes) or
-    `degrees` (shares by degree, a named or scipy.stats distribution, a file, each node's degree,
-    or a graph), which stands for a random graph with those degrees on `size` nodes. `weight`
-    names the edges' weights, which multiply the rate. `closure` chooses the equations: annealed,
-    pairwise, individual, edge-based, effective-degree or super-compact.
+    Args:
+        edges: A file, a NetworkX graph, an adjacency matrix or pairs of nodes.
+        degrees: In place of `edges`, those of a random graph: shares by degree, a named or
+            `scipy.stats` distribution, a file, each node's degree, or a graph.
+        closure: The equations: annealed, pairwise, individual, edge-based, effective-degree or
+            super-compact.
+        size: The number of nodes of a random graph.
+        weight: Names the edges' weights, which multiply the rate.
+        directed: Whether an edge infects only from its source to its target.
+        groups: With `edges`, a node attribute, a table by node, or each group's nodes. Parameters,
+            initial values and results are then by group.
+        of_infector: The parameters by group that belong to the infector, and not the node that
+            moves.
 
-    With `edges`, `groups` puts each node in a group: it names a node attribute, or is a table by
-    node, or lists each group's nodes. Parameters, initial values and results are then by group.
-    A parameter belongs to the node that moves, except those in `of_infector`.
+    Example:
+        >>> contacts = Network(degrees={"distribution": "poisson", "mean": 8})
     """
 
     kind: ClassVar[str] = "network"

@@ -33,13 +33,20 @@ _WORKING_DAY = 1 / 3
 class Patches(Axis):
     """The model runs in each patch, and people carry infection between them.
 
-    `sizes` is a list, a mapping by name, a pandas object or a file. `migration` maps compartments,
-    or "all", to per-capita rates from row to column. `commuting` counts the residents of each row
-    who work in each column; they spend the share `away` of their time there (a third by default).
-    `commuters` names the compartments that do so, by default all of the host's.
-
     A matrix is a nested list, a NumPy or SciPy sparse array, a DataFrame, a NetworkX graph, a list
     of `(source, target, value)` or a file. Numbers may be expressions of the parameters.
+
+    Args:
+        sizes: A list, a mapping by name, a pandas object or a file.
+        names: Of the patches, if the sizes have none.
+        migration: For compartments, or "all", a matrix of per-capita rates from row to column.
+        commuting: A matrix that counts the residents of each row who work in each column.
+        away: The share of their time that commuters spend there. By default a third.
+        commuters: The compartments that commute. By default all of the host's.
+
+    Example:
+        >>> Patches({"city": 90_000, "port": 10_000}, commuting=[[0, 500], [2_000, 0]]).names
+        ('city', 'port')
     """
 
     kind: ClassVar[str] = "patches"

@@ -14,7 +14,12 @@ from kermack.system.process import Process
 
 
 class WellMixed(Population):
-    """Everyone meets everyone: the rates are used as they are written."""
+    """Everyone meets everyone: the rates are used as they are written.
+
+    Example:
+        >>> WellMixed().kind
+        'well-mixed'
+    """
 
     kind: ClassVar[str] = "well-mixed"
     _has_numbers: ClassVar[bool] = False

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,16 +26,16 @@ class Walk:
     """A chain's moves from many states at once, a state to a row.
 
     States are told apart by a random linear hash of 64 bits. Entries that no rate depends on are
-    left at zero.
+    left at zero, unless their compartment is `watched`.
     """
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, watched: Set[str] = frozenset()) -> None:
         channels, entries = chain.steps.shape
         if entries > _MOST_ENTRIES or channels > _MOST_CHANNELS:
             raise TooManyStates(f"each is made of {entries:,} counts, changed in {channels:,} ways")
         self._chain, model = chain, chain.model
         steps = chain.steps.toarray().astype(np.int64)
-        tallies = np.isin(model.compartments, model.roles.tallies)
+        tallies = np.isin(model.compartments, [*set(model.roles.tallies) - watched])
         self.is_tally = (tallies @ chain.totals > 0) & (steps >= 0).all(axis=0)
         self.steps, self.start = steps * ~self.is_tally, chain.initial * ~self.is_tally
         self.infected = infected_mask(model) @ chain.totals

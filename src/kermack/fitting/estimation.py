@@ -15,7 +15,7 @@ from kermack.fitting import derived, diagnostics, profiles
 from kermack.fitting.likelihood import Deterministic, Likelihood
 from kermack.fitting.maximum import SAME_HEIGHT, Summit, Surface, climb, polished, summits
 from kermack.fitting.result import Estimate
-from kermack.fitting.sampler import GOOD_ESS, GOOD_RHAT, is_converged, sample
+from kermack.fitting.sampler import GOOD_ESS, GOOD_RHAT, Chains, is_converged, sample
 from kermack.fitting.unknowns import Space
 
 _DERIVED = ("r0", "growth_rate")
@@ -23,6 +23,8 @@ _FALL = profiles.LIMIT**2 / 2
 
 
 class Estimation:
+    counts_starts = True  # whether `found` has a summit from each of several
+
     def __init__(self, likelihood: Likelihood, mapper: Mapper, seed: int) -> None:
         self.likelihood, self.problem, self.mapper = likelihood, likelihood.problem, mapper
         self.rng = np.random.default_rng(seed)
@@ -41,6 +43,15 @@ class Estimation:
     @property
     def best(self) -> np.ndarray:
         return self.space.values(self.found[0].x)
+
+    @property
+    def model(self) -> Likelihood:
+        """The one that predicts the data."""
+        return self.likelihood
+
+    @property
+    def remarks(self) -> list[str]:
+        return self.notes
 
     def maximise(self) -> None:
         summits(self.likelihood, self.space, self.mapper, self.rng, self.found)
@@ -160,7 +171,8 @@ class Estimation:
                 f"Another start ended only {self.found[0].value - others[0].value:.2g} log units "
                 "lower. The intervals reach over both."
             )
-        if sum(each.value > self.found[0].value - 10 * SAME_HEIGHT for each in self.found) < 3:
+        reached = sum(each.value > self.found[0].value - 10 * SAME_HEIGHT for each in self.found)
+        if self.counts_starts and reached < 3:
             self.notes.append("Only one start reached this maximum, so a higher one may exist.")
 
     def _limits(self) -> Iterator[str]:
@@ -180,11 +192,8 @@ class Estimation:
         """The posterior."""
         space, found = Space(self.problem.unknowns, is_open=True), list[Summit]()
         firsts = [space.point(self.space.values(each.x)) for each in self.found[:3]]
-        if self.likelihood.is_noisy:
-            found = [Summit(self.likelihood.density(space)(firsts[0]), firsts[0])]
-        else:
-            summits(self.likelihood, space, self.mapper, self.rng, found, firsts)
-        chains = sample(self.likelihood, space, found, self.rng, self.mapper, wanted)
+        summits(self.likelihood, space, self.mapper, self.rng, found, firsts)
+        chains = self._chains(space, found, wanted)
         self._keep(chains.draws)
         self.is_converged = is_converged(chains.draws)
         for each in self.problem.unknowns:
@@ -218,6 +227,9 @@ class Estimation:
         for name, values in zip(_DERIVED, table.T.reshape(2, len(thinned), -1), strict=True):
             if name in names and np.isfinite(values).all():
                 self.derived[name] = _summary(values)
+
+    def _chains(self, space: Space, found: list[Summit], wanted: int | None) -> Chains:
+        return sample(self.likelihood, space, found, self.rng, self.mapper, wanted)
 
     def scatter(self) -> None:
         """Draws from the likelihood, evenly over the coordinates of the search."""

@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from kermack.analysis.mapping import Mapper
 from kermack.analysis.ranges import checked_count
-from kermack.errors import InputError
-from kermack.fitting import derived, predictions
+from kermack.errors import InputError, NotApplicable
+from kermack.fitting import chain_predictions, derived, predictions
 from kermack.fitting.data import Observed
 from kermack.fitting.estimation import Estimation
+from kermack.fitting.exact_filter import ExactFilter
+from kermack.fitting.households import FinalSizes
 from kermack.fitting.likelihood import Deterministic, Likelihood
+from kermack.fitting.noisy_estimation import NoisyEstimation
+from kermack.fitting.particle_filter import ParticleFilter
 from kermack.fitting.problem import Problem
 from kermack.fitting.result import Fit
+from kermack.fitting.stochastic import Stochastic
 from kermack.formats.dates import as_date
 from kermack.model.model import Model
 from kermack.scenario import Scenario, as_scenario
@@ -31,6 +37,7 @@ def fit(
     evaluate: bool = False,
     forecast: Any = None,
     draws: int | None = None,
+    particles: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
     executor: Any = None,
@@ -50,6 +57,8 @@ def fit(
         evaluate: Only give the likelihood at the present values.
         forecast: How far past the data to forecast: a length of time, or the last date.
         draws: The effective sample size to reach with `posterior`.
+        particles: With `stochastic`, use a particle filter of this size. By default the likelihood
+            is exact where the states can be listed, and else the filter chooses its size.
         seed: Gives the same result however the work is shared out. By default it is 0.
         workers: How many cores to use.
         executor: A `concurrent.futures` executor or a Dask client to do the work.
@@ -64,12 +73,19 @@ def fit(
         raise InputError("evaluate and posterior do not go together", "Keep one.")
     seed = 0 if seed is None else checked_count(seed, "the seed", 0, 2**64 - 1)
     draws = draws and checked_count(draws, "the number of draws", 50, 1_000_000)
+    if particles is not None:
+        particles = checked_count(particles, "the number of particles", 2, 10_000_000)
+        if not stochastic:
+            raise InputError("particles are for a stochastic fit", "Add --stochastic.")
     mapper = Mapper(workers, executor, progress)
     problem = Problem(as_scenario(subject), data, {} if evaluate else estimate)
     if not evaluate:
         problem.require_unknowns()
     ahead = [] if forecast is None else _ahead(problem, forecast)
-    work = Estimation(likelihood_of(problem, stochastic=stochastic), mapper, seed)
+    surveys = [FinalSizes(problem, block) for block in problem.others]
+    problem.notes += [note for each in surveys for note in each.notes]
+    likelihood = likelihood_of(problem, surveys, stochastic=stochastic, particles=particles)
+    work = _estimation(likelihood, mapper, seed)
     bands: list[Any] = []
     over_time = None
     try:
@@ -83,8 +99,12 @@ def fit(
         if not (evaluate or posterior):
             work.scatter()
         rows = work.best[None] if work.draws is None else work.draws
-        bands = predictions.bands(problem, [*problem.series, *ahead], rows, work.rng, mapper)
-        over_time = _over_time(work, [*problem.series, *ahead], rows)
+        if isinstance(work.model, Stochastic):
+            bands, course = chain_predictions.bands(work.model, ahead, rows, work.rng, mapper)
+        else:
+            bands = predictions.bands(problem, [*problem.series, *ahead], rows, work.rng, mapper)
+            course = _course(work, [*problem.series, *ahead], rows)
+        over_time = _over_time(problem, *course) if course and work.derived else None
     except KeyboardInterrupt:
         if not work.found:
             raise
@@ -95,11 +115,29 @@ def fit(
             0, "Interrupted: this is what was done, and a missing end is no open one."
         )
     method = "posterior" if posterior and work.draws is not None else "maximum likelihood"
-    return _result(work, "evaluation" if evaluate else method, ahead, bands, over_time, seed)
+    return _result(work, "evaluation" if evaluate else method, surveys, ahead, bands, over_time, seed)
 
 
-def likelihood_of(problem: Problem, *, stochastic: bool) -> Likelihood:
-    return Deterministic(problem)
+def likelihood_of(
+    problem: Problem,
+    others: Sequence[Likelihood] = (),
+    *,
+    stochastic: bool,
+    particles: int | None = None,
+) -> Likelihood:
+    """Final sizes on their own are those of the Markov chain in any case."""
+    if not (stochastic and problem.series):
+        return Deterministic(problem, others)
+    if particles is None:
+        with suppress(NotApplicable):
+            return ExactFilter(problem, others)
+    return ParticleFilter(problem, others, particles)
+
+
+def _estimation(likelihood: Likelihood, mapper: Mapper, seed: int) -> Estimation:
+    if isinstance(likelihood, ParticleFilter):
+        return NoisyEstimation(likelihood, mapper, seed)
+    return Estimation(likelihood, mapper, seed)
 
 
 def _ahead(problem: Problem, given: Any) -> list[Observed]:
@@ -116,7 +154,8 @@ def _ahead(problem: Problem, given: Any) -> list[Observed]:
     return [*map(predictions.future, problem.series, lengths)]
 
 
-def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) -> Any:
+def _course(work: Estimation, series: Sequence[Observed], draws: np.ndarray) -> Any:
+    """Times, and `derived.along` at them."""
     problem = work.problem
     if not (series and work.derived):
         return None
@@ -129,7 +168,10 @@ def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) 
         np.linspace(0, last, 21 if size <= 1_000 else 6), np.r_[knots, knots * (1 - 1e-9)]
     )
     parts = np.array_split(rows, min(len(rows), 20))
-    table = np.concatenate(work.mapper(derived.along, (problem, times), parts, "R over time"))
+    return times, np.concatenate(work.mapper(derived.along, (problem, times), parts, "R over time"))
+
+
+def _over_time(problem: Problem, times: np.ndarray, table: np.ndarray) -> Any:
     table = table[np.isfinite(table).any(axis=(1, 2))]
     if not len(table):
         return None
@@ -143,6 +185,7 @@ def _over_time(work: Estimation, series: Sequence[Observed], draws: np.ndarray) 
 def _result(
     work: Estimation,
     method: str,
+    surveys: Sequence[FinalSizes],
     ahead: Sequence[Observed],
     bands: list[Any],
     over_time: Any,
@@ -158,13 +201,15 @@ def _result(
             zip(("low", "median", "high"), bands[k] if bands else [None] * 3, strict=True)
         )
 
-    data = {}
-    for k, (series, (mean, spread)) in enumerate(
-        zip(problem.series, Deterministic(problem).means(theta), strict=True)
-    ):
-        noise, fitted = series.noise, series.noise.expected(mean, series.out_of)
+    data = {each.block.index: each.table(theta) for each in surveys}
+    if isinstance(work.model, Stochastic):
+        moments = chain_predictions.moments(work.model, theta, work.rng)
+        work.notes.append("Fitted values and bands are the chain's, given the rows before each.")
+    else:
+        moments = predictions.moments(problem, theta)
+    for k, (series, (fitted, sd)) in enumerate(zip(problem.series, moments, strict=True)):
         with np.errstate(divide="ignore", invalid="ignore"):
-            residuals = (series.value - fitted) / noise.sd(mean, spread, series.out_of)
+            noise, residuals = series.noise, (series.value - fitted) / sd
         data[series.index] = rows(series, k) | {
             "rows": len(series.value),
             "total": float(series.value.sum()),
@@ -194,7 +239,7 @@ def _result(
         over_time=over_time,
         time_unit=clock.unit,
         seed=seed,
-        notes=tuple(dict.fromkeys([*work.notes, *problem.notes, *problem.scenario._system.notes])),
+        notes=tuple(dict.fromkeys([*work.remarks, *problem.notes, *problem.scenario._system.notes])),
         chains=work.chains,
         _noise=tuple(each.name for each in problem.unknowns if each.is_noise),
         _scenario=problem.at(theta, problem.given),

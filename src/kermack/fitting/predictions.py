@@ -26,6 +26,15 @@ def future(series: Observed, length: float) -> Observed:
     return series.at(times[1:], times[:-1] if np.any(series.since < series.time) else times[1:])
 
 
+def moments(problem: Problem, theta: np.ndarray) -> list[np.ndarray]:
+    """For each series, what its rows are expected to be, and their sd."""
+    found = zip(problem.series, Deterministic(problem).means(theta), strict=True)
+    return [
+        np.array([s.noise.expected(mean, s.out_of), s.noise.sd(mean, spread, s.out_of)])
+        for s, (mean, spread) in found
+    ]
+
+
 def bands(
     problem: Problem,
     series: Sequence[Observed],

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from kermack.populations.households import final_size, interventions
+from kermack.populations.households import final_size, interventions, surveys
 from kermack.populations.households.equilibria import all_equilibria
 from kermack.populations.households.findings import findings
 from kermack.populations.households.master_equation import MasterEquation
@@ -102,6 +102,9 @@ class HouseholdSystem(MasterEquation):
 
     def attack_rate_limit(self) -> np.ndarray | None:
         return final_size.attack_rate_limit(self)
+
+    def household_final_sizes(self, t: float, sizes: Sequence[int], escape: Any) -> surveys.Survey:
+        return surveys.survey(self, t, sizes, escape)
 
     def findings(self, t: float) -> list[Finding]:
         return findings(self, t)

@@ -18,7 +18,7 @@ from kermack.fitting.particle_filter import ParticleFilter
 from kermack.fitting.problem import Problem
 from kermack.fitting.stochastic import drawn
 
-SIR = km.Model("S -> I : beta*S*I/N \n I -> R : gamma*I", {"beta": 2.0, "gamma": 0.7, "rho": 0.6})
+SIR = km.Model("S -> I : beta*S*I/N \n I -> R : gamma*I", {"beta": 2.0, "gamma": 0.7, "rho": 0.6, "first": 2})
 START = {"S": 6, "I": 2}
 
 
@@ -238,7 +238,7 @@ def test_rare_data_keeps_its_digits(rate, left):
 
 
 def test_few_particles_and_a_fractional_start_leave_the_likelihood_unbiased():
-    scenario = km.Scenario(SIR, initial={"S": "8 - first", "I": "first"}, parameters={"first": 2})
+    scenario = km.Scenario(SIR, initial={"S": "8 - first", "I": "first"})
     noisy = ParticleFilter(Problem(scenario, [PREVALENCE], {"first": (1, 4)}), count=5)
     found = np.exp([noisy.attempt((np.array([1.25]), seed)) for seed in range(300)])
     ends = np.exp([dense((8 - i, i), sir(), each([3, 2, 2], prevalence)) for i in (1, 2)])

@@ -9,6 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import kermack as km
+from kermack.fitting.households import FinalSizes
+from kermack.fitting.maximum import climb
+from kermack.fitting.problem import Problem
+from kermack.fitting.unknowns import Space
 
 SIR = km.Model("S -> I : alpha*S*I/N \n I -> R : I", {"alpha": 1.5, "a": 0.5, "q": 0.7})
 SEIR = km.Model("S -> E : alpha*S*I/N \n E -> I : E/3 \n I -> R : I", SIR.parameters)
@@ -100,10 +104,12 @@ def test_final_sizes_add_to_a_series():
 
 
 def test_the_maximum_for_couples_has_a_closed_form():
-    found = km.fit(town(), [block(rows={"size": 2}, size="size")], {"a": (0, 9), "q": (0, 1)}, workers=1)
+    problem = Problem(town(), [block(rows={"size": 2}, size="size")], {"a": (0, 9), "q": (0, 1)})
+    space = Space(problem.unknowns)
+    density = FinalSizes(problem, problem.others[0]).density(space)
+    found = space.values(climb(density, space.point(problem.present)).x)
     q = (9 / 14) ** 0.5
-    assert found["q"].value == pytest.approx(q, rel=1e-3)
-    assert found["a"].value == pytest.approx(2 * q * (1 - q) * 14 / 3 - 1, rel=1e-3)
+    assert found == pytest.approx([2 * q * (1 - q) * 14 / 3 - 1, q], rel=1e-3)
 
 
 @pytest.mark.parametrize(

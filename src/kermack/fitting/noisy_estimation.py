@@ -195,14 +195,18 @@ class NoisyEstimation(Estimation):
                 for k, path in enumerate(paths):
                     points = np.repeat(path.points, 2, axis=0)
                     found = self._heights(noisy, f"Profile {k + 1} of {len(every)}")(points)
-                    new = points, found, np.full(len(found), max(self.filter.count / noisy.count, 0.1))
-                    self._known = [*map(np.concatenate, zip(self._known, new, strict=True))]
+                    self._learn(points, found, noisy)
                     sides, is_sound = adjusted(path, found.reshape(-1, 2))
                     done[2 * k], done[2 * k + 1] = sides
                     doubted += [k] * (not is_sound)
                 if not doubted:
                     break
-                if turn < _ROUNDS - 1:
+                if turn < _ROUNDS - 1:  # the true paths lie near these
+                    near = np.concatenate([paths[k].points for k in doubted])
+                    near = self.rng.choice(near, 60 * near.shape[1])
+                    near += 0.3 * self.rng.standard_normal(near.shape) @ self._smoothed.root.T
+                    near = near.clip(self.space.low, self.space.high)
+                    self._learn(near, self._heights(noisy, "Mapping again")(near), noisy)
                     self._smooth()
             else:
                 self.is_converged = False
@@ -212,6 +216,10 @@ class NoisyEstimation(Estimation):
                 )
         finally:
             self._note_profiles(every, done)
+
+    def _learn(self, points: np.ndarray, values: np.ndarray, noisy: ParticleFilter) -> None:
+        new = points, values, np.full(len(values), max(self.filter.count / noisy.count, 0.1))
+        self._known = [*map(np.concatenate, zip(self._known, new, strict=True))]
 
     def judge(self, *, is_posterior: bool) -> None:
         try:
@@ -246,7 +254,9 @@ def _path(shared: tuple[Smoothed, Summit], what: Any) -> _Path:
         for _ in range(40):
             if depth > _DEEPEST or (wanted := np.clip(value + sign * stride, *ends)) == value:
                 break
-            found = polished(density, root, x, (quantity, wanted, error))
+            found = Summit(math.nan, x)
+            if (start := _reached(quantity, wanted, x, smoothed)) is not None:
+                found = polished(density, root, start, (quantity, wanted, error))
             rise = math.sqrt(2 * max(best.value - found.value, 0.0)) - depth
             if (math.isnan(found.value) or rise > 2.5 * _STRIDE) and stride > 0.02 * error:
                 stride /= 2
@@ -257,6 +267,23 @@ def _path(shared: tuple[Smoothed, Summit], what: Any) -> _Path:
             rows.append((sign * along, value, found.value, x))
             stride *= np.clip(_STRIDE / max(rise, 1e-9), 0.7, 2.0)
     return _Path(*map(np.array, zip(*sorted(rows, key=lambda row: row[0]), strict=True)))
+
+
+def _reached(quantity: Any, wanted: float, x: np.ndarray, smoothed: Smoothed) -> np.ndarray | None:
+    """A point near `x` with the wanted value, by Newton's method. None if the ranges allow none."""
+    space, covariance = smoothed.space, smoothed.root @ smoothed.root.T
+    close = 1e-3 * abs(wanted - quantity(x)[0])
+    for _ in range(12):
+        value, gradient = quantity(x)
+        if abs(gap := wanted - value) <= close:
+            return x
+        is_free = np.where(gap * gradient > 0, x < space.high, x > space.low)
+        is_inside = (space.low < x) & (x < space.high)
+        step = covariance @ gradient if is_inside.all() else covariance.diagonal() * gradient * is_free
+        if not step @ gradient > 0:
+            return None
+        x = np.clip(x + step * gap / (step @ gradient), space.low, space.high)
+    return None
 
 
 def adjusted(path: _Path, found: np.ndarray) -> tuple[list[profiles.Side], bool]:

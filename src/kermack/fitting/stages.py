@@ -5,6 +5,8 @@ A state is the chain's entries, and then each counter in each stratum.
 
 from __future__ import annotations
 
+import copy
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,9 +16,10 @@ import numpy as np
 from kermack.analysis.state_space import TooManyStates, Walk
 from kermack.errors import NotApplicable
 from kermack.fitting.checkpoints import Checkpoints, Seen, log_density
+from kermack.model.model import Model
 from kermack.model.outputs import is_linear
 from kermack.scenario import Scenario
-from kermack.system.process import Chain, Process
+from kermack.system.process import Chain, Process, reads_clock
 
 _MOST_IN_STAGE, _MOST_IN_ALL, _MOST_LAYERS = 60_000, 1_000_000, 5_000
 
@@ -58,7 +61,7 @@ class Course:
         self.scenario, self.plan, timeline = scenario, plan, scenario._timeline
         if any(m.is_triggered or m.is_instant for m in scenario._measures):
             raise NotApplicable("a trigger or a move at an instant has no place among the states")
-        if timeline and timeline.drifting:
+        if timeline and (reads_clock(timeline.model) or timeline.numbers_drift):
             raise NotApplicable("the rates change in time")
         times = plan.times[: plan.last + 1].tolist()
         self.legs: list[list[tuple[Regime, float]]] = [[] for _ in times]
@@ -71,7 +74,8 @@ class Course:
                     until, key = min(end, piece.end, timeline.next_knot(t)), (piece.end, on)
                 if key not in known and timeline:
                     timeline.system(piece)  # it refuses values that are out of range
-                    known[key] = self._regime(timeline.builder.process(timeline.model, piece.values))
+                    model = _in_one_regime(timeline.model)
+                    known[key] = self._regime(timeline.builder.process(model, piece.values))
                 elif key not in known:
                     known[key] = self._regime(scenario.population._process(scenario._setting))
                 legs += [(known[key], until - t)] * (until > t)
@@ -187,6 +191,14 @@ class Course:
         sums = _signs(len(lines)) @ np.array(lines)
         sums = sums[(np.concatenate(steps) @ sums[:, :-1].T >= -1e-12).all(axis=0)][:64]
         return sums[:, :-1].T, sums[:, -1] + 1e-6
+
+
+@functools.lru_cache(maxsize=8)
+def _in_one_regime(model: Model) -> Model:
+    """A timeline's model counts as changing, though between two knots it may not."""
+    steady = copy.copy(model)
+    steady.depends_on_time = False
+    return steady
 
 
 def _signs(count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ def measure() -> Iterator[Row]:
     noisy = ParticleFilter(problem, count=PARTICLES)
     filtering, plain = interleaved(
         lambda: noisy.log_likelihood(problem.present),
-        lambda: km.simulate(school, runs=PARTICLES, until=DAYS, seed=1, workers=1, progress=False),
+        lambda: km.simulate(school, DAYS, runs=PARTICLES, every=1, seed=1, workers=1),
         clock=time.process_time,
     )
     yield Row(

@@ -83,7 +83,7 @@ class NoisyEstimation(Estimation):
         size, x = len(self.problem.names), np.median(walkers.x, axis=0)
         x = walkers.x[np.argmin(((walkers.x - x) ** 2 / walkers.x.var(axis=0)).sum(axis=1))]
         self.filter = self.filter.sized(self.space.values(x), *_MAPPING)
-        generations = min(250 + 150 * size, 1_200 + 20 * size**2) // len(walkers.x)
+        generations = (120 + 60 * size) // len(walkers.x)
         for _ in range(_ROUNDS):
             walkers.renew(self._heights(self.filter))
             levels = self._walk(walkers, generations, "Mapping the likelihood", lambda _: False)
@@ -94,6 +94,8 @@ class NoisyEstimation(Estimation):
         else:
             self.notes.append("The likelihood was still rising when the search ended.")
         self._known = [walkers.points, walkers.values, np.full(len(walkers.values), 1.0)]
+        for _ in range(2):
+            self._refine(self.filter)
         self._smooth()
 
     def _cooled(self) -> Walkers:
@@ -149,6 +151,11 @@ class NoisyEstimation(Estimation):
             "Allow for more noise, or give more --particles.",
         )
 
+    def _refine(self, noisy: ParticleFilter) -> None:
+        """Look where the surface so far is high. That also finds where it is so by mistake."""
+        points = Smoothed(self.filter, self.space, *self._known).high_points(self.rng)
+        self._learn(points, self._heights(noisy, "Mapping the top")(points), noisy)
+
     def _smooth(self) -> None:
         self.likelihood = self._smoothed = smoothed = Smoothed(self.filter, self.space, *self._known)
         x = climb(smoothed.density(self.space), smoothed.start).x
@@ -190,7 +197,7 @@ class NoisyEstimation(Estimation):
         noisy, done = self.filter.sized(self.best, *_PROFILING), dict[int, profiles.Side]()
         try:
             for turn in range(_ROUNDS):
-                shared, done, doubted = (self._smoothed, self.found[0]), {}, []
+                shared, done, is_doubted = (self._smoothed, self.found[0]), {}, False
                 paths = self.mapper(_path, shared, every, "Profiles")
                 for k, path in enumerate(paths):
                     points = np.repeat(path.points, 2, axis=0)
@@ -198,21 +205,17 @@ class NoisyEstimation(Estimation):
                     self._learn(points, found, noisy)
                     sides, is_sound = adjusted(path, found.reshape(-1, 2))
                     done[2 * k], done[2 * k + 1] = sides
-                    doubted += [k] * (not is_sound)
-                if not doubted:
+                    is_doubted |= not is_sound
+                if not is_doubted:
                     break
-                if turn < _ROUNDS - 1:  # the true paths lie near these
-                    near = np.concatenate([paths[k].points for k in doubted])
-                    near = self.rng.choice(near, 60 * near.shape[1])
-                    near += 0.3 * self.rng.standard_normal(near.shape) @ self._smoothed.root.T
-                    near = near.clip(self.space.low, self.space.high)
-                    self._learn(near, self._heights(noisy, "Mapping again")(near), noisy)
+                if turn < _ROUNDS - 1:
+                    self._refine(noisy)
                     self._smooth()
             else:
                 self.is_converged = False
                 self.notes.append(
-                    "The profiles are too rough for their intervals to be relied on. Give more "
-                    "--particles, or use --posterior."
+                    "The profiles stayed rough, so the intervals may be too narrow. Use "
+                    "--posterior, fit fewer unknowns, or give more --particles."
                 )
         finally:
             self._note_profiles(every, done)

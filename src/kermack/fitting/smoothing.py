@@ -77,7 +77,7 @@ class Smoothed(Likelihood):
         points, falls, deep = points[order], self.level - values[order], 6.0 + 2 * size
         # Far down, only the fact of being low matters.
         falls = np.minimum(falls, deep) + deep * np.log(np.clip(falls / deep, 1, 4))
-        variances = variances[order] * (1 + falls.clip(0) / (2 + size)) + (2 * falls / deep) ** 4 / 8
+        variances = variances[order] * (1 + falls.clip(0) / (2 + size)) + (3 * falls.clip(0) / deep) ** 4
         high = points[: max(np.count_nonzero(falls < deep / 2 + 1), 5 * size)]
         self.centre, widths = high.mean(axis=0), np.minimum(space.high - space.low, 1.0)
         spread = np.atleast_2d(np.cov(high.T)) + np.diag((1e-6 * widths) ** 2)
@@ -87,7 +87,7 @@ class Smoothed(Likelihood):
         self._reach = float(np.linalg.norm(z[: len(high)], axis=1).max()) + 1
         self._fit_parabola(z, -falls, variances)
         self._fit_rest(z, -falls - self._parabola(z), variances)
-        self.start = points[np.argmax([*map(self.height, points[: len(high)])])]
+        self._high, self.start = high, high[np.argmax([*map(self.height, high)])]
 
     def _fit_parabola(self, z: np.ndarray, heights: np.ndarray, variances: np.ndarray) -> None:
         def solved(terms: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -124,6 +124,15 @@ class Smoothed(Likelihood):
         near = np.exp(((self._z - z) ** 2).sum(axis=1) / (-2 * self._length**2))
         beyond = max(float(z @ z) ** 0.5 - self._reach, 0.0)  # where nothing is known
         return float(self.level + self._parabola(z) + near @ self._weights - beyond**2)
+
+    def high_points(self, rng: np.random.Generator) -> np.ndarray:
+        """Spread over all that the intervals will reach."""
+        size = len(self.start)
+        walkers = Walkers(self.space, rng.choice(self._high, 40 + 45 * size), rng)
+        walkers.renew(lambda points: 1.2 * np.array([*map(self.height, points)]))
+        for _ in range(10 + 3 * size):
+            walkers.step()
+        return walkers.x
 
     def log_likelihood(self, theta: np.ndarray) -> float:
         return self.height(self.space.point(theta))

@@ -1,0 +1,135 @@
+"""Whole stochastic fits, on a cohort that only recovers: each count is binomial given the last."""
+
+import copy
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import kermack as km
+from kermack.analysis.mapping import Mapper
+from kermack.fitting import chain_predictions, predictions
+from kermack.fitting.estimation import Estimation
+from kermack.fitting.exact_filter import ExactFilter
+from kermack.fitting.likelihood import Deterministic
+from kermack.fitting.noisy_estimation import NoisyEstimation
+from kermack.fitting.particle_filter import ParticleFilter
+from kermack.fitting.problem import Problem
+
+LEFT = np.array([40, 27, 21])
+COHORT = km.Scenario(km.Model("I -> R : rate*I", {"rate": 1.0}), initial={"I": 40})
+DATA = [{"file": pd.DataFrame({"time": [1, 2], "cases": LEFT[1:]}), "model": "I", "noise": "none"}]
+RANGE = {"rate": (0.01, 3)}
+BEST = -np.log(48 / 67)
+
+
+def height(rate):
+    return stats.binom.logpmf(LEFT[1:], LEFT[:-1], np.exp(-np.c_[rate])).sum(axis=1).squeeze()
+
+
+def interval():
+    ends = ((0.01, BEST), (BEST, 3))
+    return [optimize.brentq(lambda r: height(r) - height([BEST]) + 1.9207, *end) for end in ends]
+
+
+@pytest.fixture(autouse=True)
+def _few_draws(monkeypatch):
+    monkeypatch.setattr(chain_predictions, "_DRAWS", 20)
+
+
+def test_an_exact_fit_has_the_binomial_interval():
+    work = Estimation(ExactFilter(Problem(COHORT, DATA, RANGE)), Mapper(1), 0)
+    work.maximise()
+    work.profile()
+    found = work.estimates["rate"]
+    assert [found.value, found.low, found.high] == pytest.approx([BEST, *interval()], rel=1e-3)
+
+
+def test_a_noisy_fit_agrees_with_it():
+    found = km.fit(COHORT, DATA, RANGE, stochastic=True, particles=400, forecast=1, workers=1)
+    rate = found["rate"]
+    assert found.converged
+    assert found.likelihood == "particle filter"
+    assert [rate.value, rate.low, rate.high] == pytest.approx([BEST, *interval()], abs=0.025)
+    assert found.log_likelihood == pytest.approx(height([BEST]), abs=4 * found.log_likelihood_se)
+    assert 0.02 < found.log_likelihood_se < 0.15
+    assert found.forecast[0]["median"] == pytest.approx([21 * 48 / 67], abs=1)
+
+
+@pytest.mark.parametrize("kind", [ExactFilter, ParticleFilter])
+def test_predictions_start_from_the_data(kind):
+    problem, rng = Problem(COHORT, DATA, RANGE), np.random.default_rng(0)
+    model, theta, share = kind(problem), np.array([0.5]), np.exp(-0.5)
+    ahead = [predictions.future(problem.series[0], 2)]
+    (past, future), _ = chain_predictions.bands(model, ahead, theta[None], rng, Mapper(1))
+    quantiles = np.c_[list(predictions.QUANTILES)]
+    assert past == pytest.approx(stats.binom.ppf(quantiles, LEFT[:2], share), abs=1)
+    assert future == pytest.approx(stats.binom.ppf(quantiles, 21, [share, share**2]), abs=1)
+    variances = LEFT[:2] * share * (1 - share)
+    found = chain_predictions.moments(model, theta, rng)[0]
+    assert found == pytest.approx(np.array([LEFT[:2] * share, variances**0.5]), rel=0.04)
+
+
+class Blurred(ParticleFilter):
+    """The likelihood of the equations, times noise with a mean of 1."""
+
+    sd = 1.0
+
+    def sized(self, theta, sd, most_cost):
+        new = copy.copy(self)
+        new.sd, new.count = sd, int(100 / sd**2)
+        return new
+
+    def _terms(self, theta, seed):
+        noise = np.random.default_rng(seed).normal(-(self.sd**2) / 2, self.sd)
+        return [self.truth.density(self.space)(self.space.point(theta)), noise]
+
+    def __getstate__(self):
+        return vars(self)
+
+
+def both(cases, estimate):
+    model = km.Model("S -> I : beta*c*S*I/N \n I -> R : I/2", {"beta": 1, "c": 1, "k": 5})
+    frame = pd.DataFrame({"time": range(1, len(cases) + 1), "cases": cases})
+    data = [{"file": frame, "model": "I", "dispersion": "k"}]
+    problem = Problem(km.Scenario(model, initial={"S": 500, "I": 2}), data, estimate)
+    exact, blurred = Estimation(Deterministic(problem), Mapper(1), 0), Blurred(problem)
+    blurred.truth, blurred.space = exact.likelihood, exact.space
+    return exact, NoisyEstimation(blurred, Mapper(1), 0)
+
+
+CASES = [5, 12, 40, 70, 150, 130, 135, 80, 62, 37]
+
+
+def test_a_noisy_surface_with_a_plateau_gives_the_profiles_of_the_true_one():
+    for work in (works := both(CASES, {"beta": (0.1, 10), "k": (0.1, 1e4)})):
+        work.maximise()
+        work.profile()
+    true, noisy = ({**work.estimates, **work.derived} for work in works)
+    assert works[1].is_converged
+    for name in ("beta", "r0"):
+        width = true[name].high - true[name].low
+        for key in ("value", "low", "high"):
+            assert getattr(noisy[name], key) == pytest.approx(getattr(true[name], key), abs=width / 10)
+    assert noisy["k"].low == pytest.approx(true["k"].low, rel=0.25)
+    assert noisy["k"].high is true["k"].high is None
+
+
+def test_a_noisy_ridge_is_named():
+    work = both(CASES, {"beta": (0.1, 10), "c": (0.3, 3)})[1]
+    work.maximise()
+    work.judge(is_posterior=False)
+    assert work.unidentifiable == ["beta", "c"]
+    assert work.estimates["beta"].value is None
+
+
+def test_noise_leaves_the_posterior_as_it_is():
+    for work in (works := both(CASES, {"beta": "gamma(1.2, 0.1)"})):
+        work.maximise()
+        work.derived.clear()
+        work.sample(400)
+    true, noisy = (work.estimates["beta"] for work in works)
+    assert works[1].is_converged
+    assert noisy.mean == pytest.approx(true.mean, abs=true.sd / 4)
+    assert noisy.sd == pytest.approx(true.sd, rel=0.15)

@@ -100,10 +100,12 @@ def both(cases, estimate):
 
 
 CASES = [5, 12, 40, 70, 150, 130, 135, 80, 62, 37]
+SMOOTH = [5, 16, 40, 85, 140, 160, 135, 98, 66, 43]  # any large dispersion fits
 
 
-def test_a_noisy_surface_with_a_plateau_gives_the_profiles_of_the_true_one():
-    for work in (works := both(CASES, {"beta": (0.1, 10), "k": (0.1, 1e4)})):
+@pytest.mark.parametrize("cases", [CASES, SMOOTH])
+def test_a_noisy_surface_gives_the_profiles_of_the_true_one(cases):
+    for work in (works := both(cases, {"beta": (0.1, 10), "k": (0.1, 1e4)})):
         work.maximise()
         work.profile()
     true, noisy = ({**work.estimates, **work.derived} for work in works)
@@ -113,7 +115,8 @@ def test_a_noisy_surface_with_a_plateau_gives_the_profiles_of_the_true_one():
         for key in ("value", "low", "high"):
             assert getattr(noisy[name], key) == pytest.approx(getattr(true[name], key), abs=width / 10)
     assert noisy["k"].low == pytest.approx(true["k"].low, rel=0.25)
-    assert noisy["k"].high is true["k"].high is None
+    assert (true["k"].high is None) == (cases is SMOOTH)
+    assert noisy["k"].high == pytest.approx(true["k"].high, rel=0.25)
 
 
 def test_a_noisy_ridge_is_named():

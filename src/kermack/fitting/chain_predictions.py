@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from kermack.analysis.mapping import Mapper
-from kermack.errors import ComputationError, KermackError
+from kermack.errors import KermackError
 from kermack.fitting.checkpoints import Checkpoints
 from kermack.fitting.data import Observed
 from kermack.fitting.predictions import QUANTILES, spaced
@@ -42,22 +42,25 @@ def bands(
     draws: np.ndarray,
     rng: np.random.Generator,
     mapper: Mapper,
+    *,
+    with_spread: bool = False,
 ) -> tuple[list[np.ndarray], Any]:
-    """As `predictions.bands`; and times with a table as `derived.along` gives it, or None."""
+    """As `predictions.bands`; and times with a table as `derived.along` gives it, or None.
+
+    There are none if no run came through the data.
+    """
     problem, rows = model.problem, spaced(draws, _DRAWS)
     scenario, series = problem.at(rows[0]), [*problem.series, *ahead]
     plan, system = Checkpoints(scenario, problem.series, ahead), scenario._system
     # The reproduction number follows from a run's people only where they are the whole state.
     is_whole = system.channels.people is None and (plan.is_split or not system.strata)
-    is_whole &= len(rows) > 1 and not any(m.is_triggered for m in scenario._measures)
+    is_whole &= with_spread and len(rows) > 1 and not any(m.is_triggered for m in scenario._measures)
     steps = np.unique(np.linspace(0, len(plan.times) - 1, _MOST_TIMES * is_whole).round())
     count = min(_SIMULATED, 4_000_000 // sum(len(each.time) for each in series)) // len(rows) + 1
     tasks = [*zip(rows, rng.integers(2**62, size=len(rows)).tolist(), strict=True)]
     found = [*filter(None, mapper(_run, (model, plan, count, steps.tolist()), tasks, "Predicting"))]
     if not found:
-        raise ComputationError(
-            "no particle came through the data to predict from", "Give more --particles."
-        )
+        return [], None
     tables = [
         np.nanquantile(np.hstack(each), QUANTILES, axis=1, method="inverted_cdf")
         for each in zip(*[seen for seen, _ in found], strict=True)

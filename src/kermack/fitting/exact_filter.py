@@ -22,7 +22,7 @@ from kermack.fitting.uniformisation import propagate
 from kermack.scenario import Scenario
 
 # Multiplications in one evaluation. Particles seldom meet exact data, so that is worth more.
-_WORTH, _WORTH_IF_EXACT, _WORTH_ONCE, _MOST_WORK = 6e7, 1e9, 3e9, 3e10
+_WORTH, _WORTH_IF_EXACT, _WORTH_ONCE, _MOST_WORK = 6e7, 1e9, 1.5e9, 3e10
 
 
 class _Filtered(NamedTuple):

@@ -26,6 +26,8 @@ from kermack.formats.dates import as_date
 from kermack.model.model import Model
 from kermack.scenario import Scenario, as_scenario
 
+_NO_BANDS = "There are no bands or forecasts: no run came through the data. Give more --particles."
+
 
 def fit(
     subject: Scenario | Model,
@@ -100,7 +102,10 @@ def fit(
             work.scatter()
         rows = work.best[None] if work.draws is None else work.draws
         if isinstance(work.model, Stochastic):
-            bands, course = chain_predictions.bands(work.model, ahead, rows, work.rng, mapper)
+            bands, course = chain_predictions.bands(
+                work.model, ahead, rows, work.rng, mapper, with_spread=bool(work.derived)
+            )
+            work.notes += [_NO_BANDS] * (not bands)
         else:
             bands = predictions.bands(problem, [*problem.series, *ahead], rows, work.rng, mapper)
             course = _course(work, [*problem.series, *ahead], rows)

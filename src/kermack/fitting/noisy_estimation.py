@@ -76,7 +76,8 @@ class NoisyEstimation(Estimation):
 
     def maximise(self) -> None:
         if not self.problem.unknowns:
-            self.found.append(Summit(self._measured(np.empty(0)), np.empty(0)))
+            self.filter = self.filter.sized(self.problem.present, *_FINAL)
+            self.found.append(Summit(self._measured(np.empty(0), self.filter), np.empty(0)))
             self.is_converged = self._is_mapped
             return self.note_points()
         walkers = self._cooled()
@@ -159,16 +160,15 @@ class NoisyEstimation(Estimation):
     def _smooth(self) -> None:
         self.likelihood = self._smoothed = smoothed = Smoothed(self.filter, self.space, *self._known)
         x = climb(smoothed.density(self.space), smoothed.start).x
-        gap = self._measured(x) - smoothed.height(x)
+        gap = self._measured(x, self.filter.sized(self.space.values(x), *_FINAL)) - smoothed.height(x)
         smoothed.level, self.found = smoothed.level + gap, []
         self._settle(x)
         self.is_converged = self._is_mapped and not self._about[1:] and gap > -2
         if gap <= -2:
             self._about.append("A closer estimate at the maximum is far lower than those near it.")
 
-    def _measured(self, x: np.ndarray) -> float:
+    def _measured(self, x: np.ndarray, noisy: ParticleFilter) -> float:
         """The logarithm of the mean of several estimates, with its error by the jackknife."""
-        noisy = self.filter.sized(self.space.values(x), *_FINAL)
         found = self._heights(noisy, "Filtering")(np.tile(x, (_REPEATS, 1)))
         if np.count_nonzero(found > RULED_OUT) < 2:
             self._refuse(noisy, x)

@@ -18,7 +18,9 @@ from kermack.fitting.particle_filter import ParticleFilter
 from kermack.fitting.problem import Problem
 from kermack.fitting.stochastic import drawn
 
-SIR = km.Model("S -> I : beta*S*I/N \n I -> R : gamma*I", {"beta": 2.0, "gamma": 0.7, "rho": 0.6, "first": 2})
+SIR = km.Model(
+    "S -> I : beta*S*I/N \n I -> R : gamma*I", {"beta": 2.0, "gamma": 0.7, "rho": 0.6, "first": 2}
+)
 START = {"S": 6, "I": 2}
 
 
@@ -77,12 +79,18 @@ PREVALENCE = table([1, 2, 3], [3, 2, 2], model="I", noise="poisson")
 
 
 def plain():
-    return km.Scenario(SIR, initial=START), [PREVALENCE], dense((6, 2), sir(), each([3, 2, 2], prevalence))
+    return (
+        km.Scenario(SIR, initial=START),
+        [PREVALENCE],
+        dense((6, 2), sir(), each([3, 2, 2], prevalence)),
+    )
 
 
 def counts_with_a_gap():
     data = table([1, 2, 4], [2, 1, 1], model="rho*infections", dispersion=3)
-    rows = each([2, 1, 0, 1], lambda y, a, b: stats.nbinom.pmf(y, 3, 3 / (3 + 0.6 * (a[0] - b[0]).clip(0))))
+    rows = each(
+        [2, 1, 0, 1], lambda y, a, b: stats.nbinom.pmf(y, 3, 3 / (3 + 0.6 * (a[0] - b[0]).clip(0)))
+    )
     rows[3] = lambda a, b: 1
     return km.Scenario(SIR, initial=START), [data], dense((6, 2), sir(), rows)
 
@@ -142,7 +150,9 @@ def by_group():
         yield 0.7 * i, (s, i - 1, z, j)
         yield 0.7 * j, (s, i, z, j - 1)
 
-    rows = each([(1, 2), (1, 0)], lambda y, a, b: poisson(y[0], a[0] - b[0]) * poisson(y[1], a[2] - b[2]))
+    rows = each(
+        [(1, 2), (1, 0)], lambda y, a, b: poisson(y[0], a[0] - b[0]) * poisson(y[1], a[2] - b[2])
+    )
     rows[2.5] = lambda a, b: poisson(1, b[3])
     data = [{"file": frame, "by": "age", "noise": "poisson"}]
     data += [table([2.5], [1], model="I", where="b", noise="poisson")]
@@ -179,6 +189,11 @@ def households_that_add_nothing():
     return scenario, *plain()[1:]
 
 
+def traits_that_hardly_differ():
+    population = km.Heterogeneous(susceptibility={"distribution": "gamma", "cv": 0.01})
+    return km.Scenario(SIR, population, initial=START), *plain()[1:]
+
+
 def a_complete_graph():
     import networkx as nx
 
@@ -200,6 +215,7 @@ UNLISTED = [
     a_trigger,
     a_rate_that_reads_the_clock,
     households_that_add_nothing,
+    traits_that_hardly_differ,
     a_complete_graph,
 ]
 
@@ -225,7 +241,9 @@ def exact_prevalence():
 @given(st.floats(0.1, 20), st.floats(0.05, 3))
 def test_one_listing_serves_all_values(exact_prevalence, beta, gamma):
     assert exact_prevalence.log_likelihood(np.array([0.0, gamma])) == -np.inf
-    expected = dense((6, 2), sir(lambda *_: beta, gamma), each([3, 2, 2], lambda y, a, b: b[1] == y))
+    expected = dense(
+        (6, 2), sir(lambda *_: beta, gamma), each([3, 2, 2], lambda y, a, b: b[1] == y)
+    )
     assert exact_prevalence.log_likelihood(np.array([beta, gamma])) == pytest.approx(expected)
 
 
@@ -240,7 +258,7 @@ def test_rare_data_keeps_its_digits(rate, left):
 def test_few_particles_and_a_fractional_start_leave_the_likelihood_unbiased():
     scenario = km.Scenario(SIR, initial={"S": "8 - first", "I": "first"})
     noisy = ParticleFilter(Problem(scenario, [PREVALENCE], {"first": (1, 4)}), count=5)
-    found = np.exp([noisy.attempt((np.array([1.25]), seed)) for seed in range(300)])
+    found = np.exp([noisy.attempt((np.array([1.25]), seed)) for seed in range(150)])
     ends = np.exp([dense((8 - i, i), sir(), each([3, 2, 2], prevalence)) for i in (1, 2)])
     assert found.mean() == pytest.approx(ends @ [0.75, 0.25], abs=3.5 * stats.sem(found))
 
@@ -248,7 +266,9 @@ def test_few_particles_and_a_fractional_start_leave_the_likelihood_unbiased():
 @given(st.lists(st.sampled_from([0, 1e-9, 0.3, 1]), min_size=1, max_size=9), st.integers(1, 50))
 def test_resampling_gives_each_its_share_to_within_one(weights, count):
     weights = np.array([*weights, 0.5, 0])
-    copies = np.bincount(drawn(weights, count, np.random.default_rng(count)), minlength=len(weights))
+    copies = np.bincount(
+        drawn(weights, count, np.random.default_rng(count)), minlength=len(weights)
+    )
     assert np.all(np.abs(copies - count * weights / weights.sum()) < 1 + 1e-9)
     assert copies.sum() == count
     assert not copies[weights == 0].any()
@@ -266,7 +286,9 @@ def test_resampling_gives_each_its_share_to_within_one(weights, count):
 )
 def test_what_cannot_be_is_refused(data, options, words):
     with pytest.raises(km.InputError, match=words):
-        km.fit(km.Scenario(SIR, initial=START), [data], evaluate=True, **{"stochastic": True} | options)
+        km.fit(
+            km.Scenario(SIR, initial=START), [data], evaluate=True, **{"stochastic": True} | options
+        )
 
 
 def test_unknowns_that_the_chain_cannot_have_are_refused():

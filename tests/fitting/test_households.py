@@ -63,7 +63,11 @@ def test_the_likelihood_is_that_of_the_jump_chain(rule, a, q):
 
 def test_latency_the_towns_sizes_and_the_rate_outside_change_nothing():
     lockdown = km.Intervention("lockdown", from_=5, scale={"alpha": 0.2})
-    for scenario in (town(SEIR, [0, 1]), town(parameters={"alpha": 0}), town(interventions=[lockdown])):
+    for scenario in (
+        town(SEIR, [0, 1]),
+        town(parameters={"alpha": 0}),
+        town(interventions=[lockdown]),
+    ):
         assert height(scenario, block()) == pytest.approx(expected())
 
 
@@ -119,7 +123,11 @@ def test_the_maximum_for_couples_has_a_closed_form():
         (town, block(LONG.replace({"households": {9: -9}})), "line 3: -9 is negative"),
         (town, block(LONG.assign(households=LONG.households / 2)), "not a whole number"),
         (town, block(LONG.rename(columns={"infected": "x"})), "which column holds the infected"),
-        (town, block(LONG.rename(columns={"households": "x"})), "which column holds the households"),
+        (
+            town,
+            block(LONG.rename(columns={"households": "x"})),
+            "which column holds the households",
+        ),
         (town, block(escape=1.2), "escape is a chance"),
         (town, block(escape=1), "line 2: the data is impossible"),
         (town, block(escape="p"), "'p'"),

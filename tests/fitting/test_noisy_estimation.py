@@ -1,6 +1,8 @@
 """Whole stochastic fits, on a cohort that only recovers: each count is binomial given the last."""
 
 import copy
+import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -71,6 +73,41 @@ def test_predictions_start_from_the_data(kind):
     assert found == pytest.approx(np.array([LEFT[:2] * share, variances**0.5]), rel=0.04)
 
 
+def test_the_reproduction_number_follows_the_observed_susceptibles():
+    sir = km.Scenario(
+        km.Model("S -> I : beta*S*I/N \n I -> R : I", {"beta": 2}), initial={"S": 9, "I": 1}
+    )
+    frame = pd.DataFrame({"time": [1, 1.0001], "cases": [3, 3]})
+    model = ExactFilter(Problem(sir, [{"file": frame, "model": "S", "noise": "none"}], ["beta"]))
+    draws, rng = np.array([[2.0], [3.0]]), np.random.default_rng(0)
+    times, table = chain_predictions.bands(model, [], draws, rng, Mapper(1), with_spread=True)[1]
+    assert times.tolist() == [0, 1, 1.0001]
+    assert table[:, ::2, 0] == pytest.approx(draws * [0.9, 0.3])
+
+
+def test_a_seed_gives_the_same_however_the_work_is_shared():
+    options = {"stochastic": True, "evaluate": True, "particles": 3_000, "seed": 3}
+    scenario = COHORT.with_parameters(rate=0.3)
+    with ThreadPoolExecutor(2) as executor:
+        shared = km.fit(scenario, DATA, executor=executor, **options)
+    assert shared.to_dict() == km.fit(scenario, DATA, workers=1, **options).to_dict()
+
+
+def test_an_interrupted_search_keeps_its_best(monkeypatch):
+    calls, attempt = itertools.count(), ParticleFilter.attempt
+
+    def interrupted(self, task):
+        if next(calls) == 100:
+            raise KeyboardInterrupt
+        return attempt(self, task)
+
+    monkeypatch.setattr(ParticleFilter, "attempt", interrupted)
+    found = km.fit(COHORT, DATA, RANGE, stochastic=True, particles=200, workers=1)
+    assert found.interrupted
+    assert not found.converged
+    assert interval()[0] < found["rate"].value < interval()[1]
+
+
 class Blurred(ParticleFilter):
     """The likelihood of the equations, times noise with a mean of 1."""
 
@@ -113,7 +150,9 @@ def test_a_noisy_surface_gives_the_profiles_of_the_true_one(cases):
     for name in ("beta", "r0"):
         width = true[name].high - true[name].low
         for key in ("value", "low", "high"):
-            assert getattr(noisy[name], key) == pytest.approx(getattr(true[name], key), abs=width / 10)
+            assert getattr(noisy[name], key) == pytest.approx(
+                getattr(true[name], key), abs=width / 10
+            )
     assert noisy["k"].low == pytest.approx(true["k"].low, rel=0.25)
     assert (true["k"].high is None) == (cases is SMOOTH)
     assert noisy["k"].high == pytest.approx(true["k"].high, rel=0.25)

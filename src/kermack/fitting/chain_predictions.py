@@ -18,6 +18,7 @@ from kermack.fitting.checkpoints import Checkpoints
 from kermack.fitting.data import Observed
 from kermack.fitting.predictions import QUANTILES, spaced
 from kermack.fitting.stochastic import Stochastic
+from kermack.numerics.next_generation import radii_and_rates
 from kermack.scenario import Scenario
 from kermack.system.integrate import system_at
 
@@ -32,7 +33,10 @@ def moments(model: Stochastic, theta: np.ndarray, rng: np.random.Generator) -> l
             noise, out_of = row.series.noise, row.series.out_of[row.index]
             expected = noise.expected(mean, out_of)
             own = 0.0 if row.is_exact else np.nanmean(noise.sd(mean, spread, out_of) ** 2)
-            found[row.number][:, row.index] = np.nanmean(expected), (np.nanvar(expected) + own) ** 0.5
+            found[row.number][:, row.index] = (
+                np.nanmean(expected),
+                (np.nanvar(expected) + own) ** 0.5,
+            )
     return found
 
 
@@ -54,7 +58,9 @@ def bands(
     plan, system = Checkpoints(scenario, problem.series, ahead), scenario._system
     # The reproduction number follows from a run's people only where they are the whole state.
     is_whole = system.channels.people is None and (plan.is_split or not system.strata)
-    is_whole &= with_spread and len(rows) > 1 and not any(m.is_triggered for m in scenario._measures)
+    is_whole &= (
+        with_spread and len(rows) > 1 and not any(m.is_triggered for m in scenario._measures)
+    )
     steps = np.unique(np.linspace(0, len(plan.times) - 1, _MOST_TIMES * is_whole).round())
     count = min(_SIMULATED, 4_000_000 // sum(len(each.time) for each in series)) // len(rows) + 1
     tasks = [*zip(rows, rng.integers(2**62, size=len(rows)).tolist(), strict=True)]
@@ -97,7 +103,6 @@ def _spreading(scenario: Scenario, t: float, people: np.ndarray) -> tuple[float,
     with suppress(KermackError, np.linalg.LinAlgError):
         system = system_at(scenario._system, t)
         matrices = system.next_generation(t, system.state_of(1.0 * people))
-        if matrices.is_finite and matrices.f_is_nonnegative:
-            has_r = system.r0_kind and matrices.v_is_m_matrix
-            return matrices.radius if has_r else np.nan, matrices.growth_rate
+        radius, rate = radii_and_rates([matrices])[0]
+        return radius if system.r0_kind else np.nan, rate
     return np.nan, np.nan

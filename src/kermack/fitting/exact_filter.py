@@ -169,4 +169,6 @@ def _forward(
         )
     moves = np.column_stack([rates, fastest - leaving]).ravel()[links.cells] / fastest
     arrays = links.starts, links.sources, moves, np.empty(2 * len(shares)), shares
-    return machine.compiled(propagate)(len(shares), mean, *map(address, arrays)) * math.log(2) - mean
+    return (
+        machine.compiled(propagate)(len(shares), mean, *map(address, arrays)) * math.log(2) - mean
+    )

@@ -120,7 +120,9 @@ def fit(
             0, "Interrupted: this is what was done, and a missing end is no open one."
         )
     method = "posterior" if posterior and work.draws is not None else "maximum likelihood"
-    return _result(work, "evaluation" if evaluate else method, surveys, ahead, bands, over_time, seed)
+    return _result(
+        work, "evaluation" if evaluate else method, surveys, ahead, bands, over_time, seed
+    )
 
 
 def likelihood_of(
@@ -244,7 +246,9 @@ def _result(
         over_time=over_time,
         time_unit=clock.unit,
         seed=seed,
-        notes=tuple(dict.fromkeys([*work.remarks, *problem.notes, *problem.scenario._system.notes])),
+        notes=tuple(
+            dict.fromkeys([*work.remarks, *problem.notes, *problem.scenario._system.notes])
+        ),
         chains=work.chains,
         _noise=tuple(each.name for each in problem.unknowns if each.is_noise),
         _scenario=problem.at(theta, problem.given),

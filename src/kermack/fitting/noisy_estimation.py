@@ -1,9 +1,8 @@
 """The steps of a fit whose likelihood has a Monte Carlo error.
 
 Walkers find where it is high, and a smooth surface through all their estimates gives the maximum
-and the path of each profile. Fresh estimates along a path then give the interval, widened for
-their error as by Ionides, Bretó, Park, Smith and King (2017). Where they contradict the surface,
-it learns from them, and the profiles are done again.
+and the path of each profile. Fresh estimates along a path then give the interval. Where they
+contradict the surface, it learns from them, and the profiles are done again.
 """
 
 from __future__ import annotations
@@ -13,7 +12,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from kermack.analysis.mapping import Mapper
 from kermack.errors import ComputationError, KermackError
 from kermack.fitting import derived, profiles
 from kermack.fitting.estimation import Estimation
-from kermack.fitting.maximum import Summit, Surface, climb, polished, summits
+from kermack.fitting.maximum import Summit, Surface, climb, summits
+from kermack.fitting.noisy_profiles import adjusted, path_of
 from kermack.fitting.particle_filter import RULED_OUT, ParticleFilter
 from kermack.fitting.sampler import GOOD_ESS, Chains, sample
 from kermack.fitting.smoothing import Heights, Smoothed, Walkers
@@ -30,24 +30,9 @@ from kermack.simulation.progress import progress_bar
 
 # The sd of one estimate that each job wants, and about the most seconds that it may cost. For
 # sampling, 1 is near the best (Doucet, Pitt, Deligiannidis and Kohn 2015).
-_FINDING, _MAPPING, _PROFILING, _SAMPLING, _FINAL = (
-    (3.0, 0.1),
-    (0.6, 0.25),
-    (0.25, 0.5),
-    (1.0, 0.25),
-    (0.15, 2.0),
-)
+_FINDING, _MAPPING, _PROFILING = (3.0, 0.1), (0.6, 0.25), (0.25, 0.5)
+_SAMPLING, _FINAL = (1.0, 0.25), (0.15, 2.0)
 _REPEATS, _MOST_GENERATIONS, _ROUNDS = 10, 80, 3
-_STRIDE, _DEEPEST = 0.35, 2.9  # along a profile, in standard errors
-
-
-class _Path(NamedTuple):
-    """A profile on the smooth surface, in the order of its quantity."""
-
-    along: np.ndarray  # in about standard errors from the maximum
-    values: np.ndarray
-    heights: np.ndarray
-    points: np.ndarray
 
 
 class NoisyEstimation(Estimation):
@@ -158,12 +143,16 @@ class NoisyEstimation(Estimation):
         self._learn(points, self._heights(noisy, "Mapping the top")(points), noisy)
 
     def _smooth(self) -> None:
-        self.likelihood = self._smoothed = smoothed = Smoothed(self.filter, self.space, *self._known)
+        self.likelihood = self._smoothed = smoothed = Smoothed(
+            self.filter, self.space, *self._known
+        )
         x = climb(smoothed.density(self.space), smoothed.start).x
-        gap = self._measured(x, self.filter.sized(self.space.values(x), *_FINAL)) - smoothed.height(x)
+        gap = self._measured(x, self.filter.sized(self.space.values(x), *_FINAL)) - smoothed.height(
+            x
+        )
         smoothed.level, self.found = smoothed.level + gap, []
         self._settle(x)
-        self.is_converged = self._is_mapped and not self._about[1:] and gap > -2
+        self.is_converged = self._is_mapped and gap > -2
         if gap <= -2:
             self._about.append("A closer estimate at the maximum is far lower than those near it.")
 
@@ -198,7 +187,7 @@ class NoisyEstimation(Estimation):
         try:
             for turn in range(_ROUNDS):
                 shared, done, is_doubted = (self._smoothed, self.found[0]), {}, False
-                paths = self.mapper(_path, shared, every, "Profiles")
+                paths = self.mapper(path_of, shared, every, "Profiles")
                 for k, path in enumerate(paths):
                     points = np.repeat(path.points, 2, axis=0)
                     found = self._heights(noisy, f"Profile {k + 1} of {len(every)}")(points)
@@ -239,79 +228,3 @@ class NoisyEstimation(Estimation):
         noisy.shape = self.space, self._smoothed.root
         patience = max((wanted or 0) / GOOD_ESS, 1.0)
         return sample(noisy, space, found[:1], self.rng, self.mapper, wanted, patience)
-
-
-def _path(shared: tuple[Smoothed, Summit], what: Any) -> _Path:
-    (smoothed, best), space, root = shared, shared[0].space, shared[0].root
-    density, unit = smoothed.density(space), np.eye(len(best.x))
-    quantity: Any = (
-        (lambda x: (float(x[what]), unit[what]))
-        if isinstance(what, int)
-        else profiles.Measured(what, space, best.x)
-    )
-    centre, gradient = quantity(best.x)
-    error, rows = float(np.linalg.norm(gradient @ root)), [(0.0, centre, best.value, best.x)]
-    for sign in (-1, 1) if error > 1e-12 * abs(centre) else ():
-        along, value, depth, x, stride = 0.0, centre, 0.0, best.x, _STRIDE * error
-        ends = (space.low[what], space.high[what]) if isinstance(what, int) else (-np.inf, np.inf)
-        for _ in range(40):
-            if depth > _DEEPEST or (wanted := np.clip(value + sign * stride, *ends)) == value:
-                break
-            found = Summit(math.nan, x)
-            if (start := _reached(quantity, wanted, x, smoothed)) is not None:
-                found = polished(density, root, start, (quantity, wanted, error))
-            rise = math.sqrt(2 * max(best.value - found.value, 0.0)) - depth
-            if (math.isnan(found.value) or rise > 2.5 * _STRIDE) and stride > 0.02 * error:
-                stride /= 2
-                continue
-            if math.isnan(found.value):  # the ranges let the quantity go no further
-                break
-            along, value, depth, x = along + max(rise, _STRIDE / 3), wanted, depth + rise, found.x
-            rows.append((sign * along, value, found.value, x))
-            stride *= np.clip(_STRIDE / max(rise, 1e-9), 0.7, 2.0)
-    return _Path(*map(np.array, zip(*sorted(rows, key=lambda row: row[0]), strict=True)))
-
-
-def _reached(quantity: Any, wanted: float, x: np.ndarray, smoothed: Smoothed) -> np.ndarray | None:
-    """A point near `x` with the wanted value, by Newton's method. None if the ranges allow none."""
-    space, covariance = smoothed.space, smoothed.root @ smoothed.root.T
-    close = 1e-3 * abs(wanted - quantity(x)[0])
-    for _ in range(12):
-        value, gradient = quantity(x)
-        if abs(gap := wanted - value) <= close:
-            return x
-        is_free = np.where(gap * gradient > 0, x < space.high, x > space.low)
-        is_inside = (space.low < x) & (x < space.high)
-        step = covariance @ gradient if is_inside.all() else covariance.diagonal() * gradient * is_free
-        if not step @ gradient > 0:
-            return None
-        x = np.clip(x + step * gap / (step @ gradient), space.low, space.high)
-    return None
-
-
-def adjusted(path: _Path, found: np.ndarray) -> tuple[list[profiles.Side], bool]:
-    """Both sides from repeated estimates at each point; and whether they bear the path out."""
-    if len(path.along) == 1:
-        return [profiles.Side(float(path.values[0]), [])] * 2, True
-    found = np.maximum(found, path.heights[:, None] - 10)
-    variance = float(found.var(axis=1, ddof=1).mean() / found.shape[1]) + 1e-4
-    gaps = np.logaddexp.reduce(found, axis=1) - math.log(found.shape[1]) - path.heights
-    terms = np.vander(path.along, 3, increasing=True)
-    covariance = np.linalg.inv(terms.T @ terms / variance + np.diag([1e-6, 1.0, 1.0]))
-    correction = terms @ (covariance @ terms.T @ gaps / variance)
-    heights, left = path.heights + correction, gaps - correction
-    heights += path.heights.max() - heights.max()
-    # With a curvature of 1, the error of the slope is that of the maximum's place.
-    limit = profiles.LIMIT * math.sqrt(1 + covariance[1, 1] * max(np.mean(left**2) / variance, 1))
-    depths = np.sqrt(2 * (heights.max() - heights).clip(0))
-    inside, sides = np.flatnonzero(depths < limit), []
-    is_sound = np.ptp(correction[inside]) < 0.6 + 2 * variance**0.5
-    is_sound &= np.mean(left[inside] ** 2) < 4 * variance + 0.05
-    for last, sign, own in ((inside[0], -1, path.along < 0), (inside[-1], 1, path.along > 0)):
-        end: float | None = None
-        if 0 <= (out := last + sign) < len(depths):
-            end = float(np.interp(limit, depths[[last, out]], path.values[[last, out]]))
-        elif path.heights.max() - path.heights[last] > _DEEPEST**2 / 2:
-            end, is_sound = math.nan, False
-        sides.append(profiles.Side(end, [*zip(path.values[own].tolist(), heights[own].tolist(), strict=True)]))
-    return sides, bool(is_sound)

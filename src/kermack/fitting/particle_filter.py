@@ -138,16 +138,25 @@ class ParticleFilter(Stochastic):
         steps = self.steps(theta, self.plan, self.count, np.random.default_rng(seed))
         return [step.term for step in steps] + [each.log_likelihood(theta) for each in self.others]
 
+    def _mixed(self, theta: np.ndarray, seed: Any) -> float:
+        """Among few people, one more matters too much for rounding at random, so both are run."""
+        for k in [k for k in self._whole if theta[k] < 20 and theta[k] % 1][:1]:
+            ends, share = np.array([theta, theta]), theta[k] % 1
+            ends[:, k] = math.floor(theta[k]), math.ceil(theta[k])
+            found = [self._mixed(end, seed) for end in ends]
+            return float(np.logaddexp(*found + np.log([1 - share, share])))
+        terms = self._terms(theta, seed)
+        if math.isfinite(total := sum(terms)):
+            return max(total, RULED_OUT)
+        return RULED_OUT * (2 - np.isfinite(terms).sum() / (len(self.plan.times) + len(terms)))
+
     def log_likelihood(self, theta: np.ndarray) -> float:
-        return math.fsum(self._terms(theta, self.seed))
+        return found if (found := self._mixed(theta, self.seed)) > RULED_OUT else -math.inf
 
     def attempt(self, task: tuple[np.ndarray, Any]) -> float:
         """At values and with a seed. Below RULED_OUT, it is the lower the sooner that happened."""
         with suppress(KermackError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-            terms = self._terms(*task)
-            if math.isfinite(total := sum(terms)):
-                return max(total, RULED_OUT)
-            return RULED_OUT * (2 - np.isfinite(terms).sum() / (len(self.plan.times) + len(terms)))
+            return self._mixed(*task)
         return 3 * RULED_OUT
 
     def signature(self, theta: np.ndarray, scale_at: np.ndarray) -> np.ndarray:

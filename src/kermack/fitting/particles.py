@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kermack.errors import NotApplicable
 from kermack.fitting.checkpoints import Checkpoints, Seen
 from kermack.scenario import Scenario
 from kermack.simulation.driven import DrivenProcess
@@ -32,6 +33,11 @@ class Particles:
         self, process: Process, plan: Checkpoints, count: int, rng: np.random.Generator
     ) -> None:
         self.process, self._plan, self._rng, self.events = process, plan, rng, 0.0
+        if plan.is_split and process.strata is None:
+            raise NotApplicable(
+                "runs in this population are not counted by stratum",
+                "Fit the totals, or leave --stochastic out.",
+            )
         self._weights, strata = plan.weights(process.model), len(process.strata or [0])
         self._counts = np.zeros((count, len(plan.moves), strata if plan.is_split else 1), np.int64)
         self.states = self._start(count)
@@ -65,7 +71,7 @@ class Particles:
 
 
 class _Driven(Particles):
-    """Under a timeline, or by stratum. `memory` has what else each run takes along, by name."""
+    """Under a timeline, or by stratum. `_memory` has what else each run takes along, by name."""
 
     process: DrivenProcess
 

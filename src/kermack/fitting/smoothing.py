@@ -77,7 +77,9 @@ class Smoothed(Likelihood):
         points, falls, deep = points[order], self.level - values[order], 6.0 + 2 * size
         # Far down, only the fact of being low matters.
         falls = np.minimum(falls, deep) + deep * np.log(np.clip(falls / deep, 1, 4))
-        variances = variances[order] * (1 + falls.clip(0) / (2 + size)) + (3 * falls.clip(0) / deep) ** 4
+        variances = (
+            variances[order] * (1 + falls.clip(0) / (2 + size)) + (3 * falls.clip(0) / deep) ** 4
+        )
         high = points[: max(np.count_nonzero(falls < deep / 2 + 1), 5 * size)]
         self.centre, widths = high.mean(axis=0), np.minimum(space.high - space.low, 1.0)
         spread = np.atleast_2d(np.cov(high.T)) + np.diag((1e-6 * widths) ** 2)

@@ -155,7 +155,7 @@ def test_a_noisy_surface_gives_the_profiles_of_the_true_one(cases):
             )
     assert noisy["k"].low == pytest.approx(true["k"].low, rel=0.25)
     assert (true["k"].high is None) == (cases is SMOOTH)
-    assert noisy["k"].high == pytest.approx(true["k"].high, rel=0.25)
+    assert (noisy["k"].high or np.inf) == pytest.approx(true["k"].high or np.inf, rel=0.25)
 
 
 def test_a_noisy_ridge_is_named():

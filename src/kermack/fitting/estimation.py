@@ -202,9 +202,10 @@ class Estimation:
         names, self.derived = list(self.derived), {}
         if not self.is_converged:
             worst = max(self.estimates.values(), key=lambda each: each.rhat or 0)
+            fewest = min(each.ess or 0 for each in self.estimates.values())
             self.notes.append(
                 f"The chains have not converged: R-hat is up to {worst.rhat:.3f} and the effective "
-                f"sample size as low as {min(e.ess or 0 for e in self.estimates.values()):.0f}, where "
+                f"sample size as low as {fewest:.0f}, where "
                 f"{GOOD_RHAT} and {GOOD_ESS} are wanted. Do not rely on these numbers; narrow the "
                 "priors, fit fewer unknowns, or ask for more with --draws."
             )
@@ -214,7 +215,7 @@ class Estimation:
             if u.prior.words == "uniform" and u.high - u.low == math.inf
         ]:
             self.notes.append(
-                f"{listing(improper)} has a flat prior without an end, which may leave no posterior."
+                f"{listing(improper)} has a flat prior without an end, so there may be no posterior."
             )
         if chains.is_interrupted:
             raise KeyboardInterrupt

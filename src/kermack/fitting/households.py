@@ -112,7 +112,7 @@ class FinalSizes(Likelihood):
             np.allclose(self._survey(scenario, *each).shares, shares, 1e-8) for each in moments
         ):
             raise NotApplicable(
-                "final sizes have no dates, and here what happens inside a household changes in time",
+                "final sizes have no dates, and here what happens at home changes in time",
                 "Let series and interventions change only the rate between households.",
                 self.block.place(),
             )

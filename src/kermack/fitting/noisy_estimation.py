@@ -64,7 +64,8 @@ class NoisyEstimation(Estimation):
             self.filter = self.filter.sized(self.problem.present, *_FINAL)
             self.found.append(Summit(self._measured(np.empty(0), self.filter), np.empty(0)))
             self.is_converged = self._is_mapped
-            return self.note_points()
+            self.note_points()
+            return
         walkers = self._cooled()
         size, x = len(self.problem.names), np.median(walkers.x, axis=0)
         x = walkers.x[np.argmin(((walkers.x - x) ** 2 / walkers.x.var(axis=0)).sum(axis=1))]

@@ -122,7 +122,8 @@ class _Leg(Stretches):
 
     def _open(self) -> None:
         if not self.batch.resumes:
-            return super()._open()
+            super()._open()
+            return
         self.states[:] = self._before[0]
         for name, table in self.memory.items():
             table[:] = self._before[1][name]

@@ -1,4 +1,4 @@
-"""A log-likelihood that can only be estimated: where it is high, and a smooth surface through it."""
+"""A log-likelihood that can only be estimated: where it is high, and a smooth surface for it."""
 
 from __future__ import annotations
 

@@ -30,10 +30,10 @@ def moments(model: Stochastic, theta: np.ndarray, rng: np.random.Generator) -> l
     found = [np.full((2, len(each.time)), np.nan) for each in model.problem.series]
     for step, (scenario, seen) in enumerate(model.forecasts(theta, model.plan, 4_000, rng)):
         for row, mean, spread in model.plan.means(scenario, step, seen):
-            noise, out_of = row.series.noise, row.series.out_of[row.index]
+            noise, out_of = row.series.noise, row.series.out_of[row.at]
             expected = noise.expected(mean, out_of)
             own = 0.0 if row.is_exact else np.nanmean(noise.sd(mean, spread, out_of) ** 2)
-            found[row.number][:, row.index] = (
+            found[row.number][:, row.at] = (
                 np.nanmean(expected),
                 (np.nanvar(expected) + own) ** 0.5,
             )
@@ -89,8 +89,8 @@ def _run(shared: Any, task: tuple[np.ndarray, int]) -> tuple[list[np.ndarray], l
                     drawn[row.number] = np.empty((len(row.series.time), count))
                 is_sound = np.isfinite(mean) & (spread > 0)
                 sound = np.where(is_sound, mean, 0.0), np.where(is_sound, spread, 1.0)
-                own = row.series.noise.draw(rng, *sound, row.series.out_of[row.index])
-                drawn[row.number][row.index] = np.where(is_sound, own, np.nan)
+                own = row.series.noise.draw(rng, *sound, row.series.out_of[row.at])
+                drawn[row.number][row.at] = np.where(is_sound, own, np.nan)
             if step in steps:
                 spreading.append(_spreading(scenario, float(plan.times[step]), seen.people[0]))
         if step == len(plan.times) - 1:

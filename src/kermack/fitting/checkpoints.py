@@ -21,17 +21,17 @@ from kermack.scenario import Scenario
 
 
 class Row(NamedTuple):
-    """Row `index` of the series `number`. `counters` has those of the counts that it names."""
+    """The row `at` this index of the series `number`. `counters` has those of the counts that it names."""
 
     series: Observed
     number: int
-    index: int
+    at: int
     counters: Mapping[str, int]
     is_data: bool  # else it is forecast
 
     @property
     def value(self) -> float:
-        return float(self.series.value[self.index])
+        return float(self.series.value[self.at])
 
     @property
     def is_exact(self) -> bool:
@@ -76,7 +76,7 @@ class Checkpoints:
         timeline = scenario._timeline
         values = timeline.values_at(0.0, frozenset()) if timeline else scenario._values
         self.is_split = any(mask is not None for each in every for mask in each.masks) or any(
-            np.size(values.get(name)) > 1 for name in self.names
+            np.size(values.get(name, 0)) > 1 for name in self.names
         )
 
     def _assign(self, windows: Mapping[tuple[int, Ends | None], list[Any]]) -> None:
@@ -114,7 +114,7 @@ class Checkpoints:
             counts = {n: seen.counts[:, j] * (step > 0) for n, j in row.counters.items()}
             variables, series = people | counts, row.series
             known = {n: v for n, v in (values | variables).items() if n in self.names}
-            if (mask := series.masks[series.group[row.index]]) is not None:
+            if (mask := series.masks[series.group[row.at]]) is not None:
                 known = {
                     n: v[..., mask] if np.shape(v)[-1:] == mask.shape else v
                     for n, v in known.items()
@@ -154,7 +154,7 @@ def _of_totals(
 
 def log_density(row: Row, mean: np.ndarray, spread: Any) -> np.ndarray:
     """Of the row's value in each state. A state that rules it out has minus infinity."""
-    noise, out_of = row.series.noise, row.series.out_of[row.index]
+    noise, out_of = row.series.noise, row.series.out_of[row.at]
     if mean.dtype.kind == "i" and not np.ndim(spread) and len(mean) > 500:
         low, high = int(mean.min()), int(mean.max())
         if high - low < len(mean) / 2:  # many states share a count

@@ -131,7 +131,7 @@ class Estimation:
             ends = [None if s.end is None or math.isnan(s.end) else shown(s.end) for s in sides]
             lost += [name] * any(s.end is not None and math.isnan(s.end) for s in sides)
             points = [(shown(value), height) for side in sides for value, height in side.points]
-            curve = tuple(sorted([*points, (table[name].point, self.found[0].value)]))
+            curve = tuple(sorted([*points, (table[name].point or 0.0, self.found[0].value)]))
             table[name] = replace(table[name], low=ends[0], high=ends[1], profile=curve)
         if lost:
             self.is_converged = False
@@ -197,7 +197,7 @@ class Estimation:
         self._keep(chains.draws)
         self.is_converged = is_converged(chains.draws)
         for each in self.problem.unknowns:
-            known = {"range": (each.low, each.high), "prior": each.prior.words}
+            known: Any = {"range": (each.low, each.high), "prior": each.prior.words}
             self.estimates[each.name] = replace(_summary(self.chains[each.name]), **known)
         names, self.derived = list(self.derived), {}
         if not self.is_converged:
@@ -215,7 +215,7 @@ class Estimation:
             if u.prior.words == "uniform" and u.high - u.low == math.inf
         ]:
             self.notes.append(
-                f"{listing(improper)} has a flat prior without an end, so there may be no posterior."
+                f"{listing(improper)} has a flat prior without an end: there may be no posterior."
             )
         if chains.is_interrupted:
             raise KeyboardInterrupt

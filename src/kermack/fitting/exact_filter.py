@@ -86,7 +86,7 @@ class ExactFilter(Stochastic):
 
     def _filtered(self, course: Course) -> Iterator[tuple[Stage, _Filtered]]:
         """It ends with the first step whose data is impossible."""
-        shares = np.ones(1)
+        shares: np.ndarray = np.ones(1)
         for step, (stage, rates) in enumerate(self._rated(course)):
             shares, term = np.bincount(stage.entries, shares, len(stage.states)), 0.0
             for links, own, (_, length) in zip(stage.links, rates, course.legs[step], strict=False):
@@ -126,7 +126,7 @@ class ExactFilter(Stochastic):
                 "the data is impossible: the chain cannot get here from its start and the rows "
                 "before",
                 "Check this row against the initial values and the flows, or allow for noise.",
-                row.series.places[row.index],
+                row.series.places[row.at],
             )
         for other in self.others:
             other.explain(theta)

@@ -183,7 +183,7 @@ def _over_time(problem: Problem, times: np.ndarray, table: np.ndarray) -> Any:
     if not len(table):
         return None
     bands = np.quantile(table, predictions.QUANTILES, axis=0)
-    found = {"time": times, "dates": problem.scenario._clock.dates(times)}
+    found: dict[str, Any] = {"time": times, "dates": problem.scenario._clock.dates(times)}
     for k, name in enumerate(("r_effective", "growth_rate")):
         found[name] = dict(zip(("low", "median", "high"), bands[:, :, k], strict=True))
     return found

@@ -175,5 +175,5 @@ class ParticleFilter(Stochastic):
                     f"give this value of {row.series.name}",
                     "Check the initial values and the rates, allow for more noise, or give more "
                     "--particles.",
-                    row.series.places[row.index],
+                    row.series.places[row.at],
                 )

@@ -89,7 +89,7 @@ class _Driven(Particles):
         process, runs = self.process, range(len(self.states))
         seed, span = self._rng.integers(2**64, dtype=np.uint64), Span(start, end, step > 0)
         batch = blank_batch(process, seed, runs, np.empty(0), span, self._request)
-        extras = {
+        extras: dict[str, np.ndarray] = {
             name: np.zeros((len(runs), *extra.shape(0)), extra.dtype)
             for name, extra in process.extras().items()
         }

@@ -16,7 +16,8 @@ from kermack.fitting.estimation import Estimation
 from kermack.fitting.exact_filter import ExactFilter
 from kermack.fitting.likelihood import Deterministic
 from kermack.fitting.noisy_estimation import NoisyEstimation
-from kermack.fitting.particle_filter import ParticleFilter
+from kermack.fitting.noisy_profiles import Path, adjusted
+from kermack.fitting.particle_filter import RULED_OUT, ParticleFilter
 from kermack.fitting.problem import Problem
 
 LEFT = np.array([40, 27, 21])
@@ -175,3 +176,16 @@ def test_noise_leaves_the_posterior_as_it_is():
     assert works[1].is_converged
     assert noisy.mean == pytest.approx(true.mean, abs=true.sd / 4)
     assert noisy.sd == pytest.approx(true.sd, rel=0.15)
+
+
+def test_filters_that_lose_all_particles_far_out_do_not_narrow_an_interval():
+    along, rng = np.linspace(-3.2, 3.2, 19), np.random.default_rng(0)
+    path, ends = Path(along, along, -(along**2) / 2, along[:, None]), []
+    for _ in range(60):
+        hits = rng.poisson(40 * np.exp(path.heights)[:, None], (19, 2))
+        found = np.where(hits, np.log(hits.clip(1) / 40), 2 * RULED_OUT)
+        ends.append([side.end for side in adjusted(path, found)[0]])
+    assert np.mean(ends, axis=0) == pytest.approx([-1.96, 1.96], abs=0.04)
+    steeper = adjusted(path, path.heights[:, None] * [2.0, 2.0])[0]
+    assert steeper[1].end == pytest.approx(1.96 / 2**0.5, abs=0.01)
+    assert not adjusted(path, (path.heights + np.sin(3 * along))[:, None] * [1.0, 1.0])[1]

@@ -21,7 +21,7 @@ from kermack.scenario import Scenario
 
 
 class Row(NamedTuple):
-    """The row `at` this index of the series `number`. `counters` has those of the counts that it names."""
+    """The row `at` an index of the series `number`, with the `counters` of the counts it names."""
 
     series: Observed
     number: int

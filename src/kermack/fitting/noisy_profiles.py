@@ -81,25 +81,33 @@ def adjusted(path: Path, found: np.ndarray) -> tuple[list[profiles.Side], bool]:
     """Both sides from repeated estimates at each point; and whether they bear the path out."""
     if len(path.along) == 1:
         return [profiles.Side(float(path.values[0]), [])] * 2, True
-    found = np.maximum(found, path.heights[:, None] - 10)
-    variance = float(found.var(axis=1, ddof=1).mean() / found.shape[1]) + 1e-4
-    gaps = np.logaddexp.reduce(found, axis=1) - math.log(found.shape[1]) - path.heights
-    terms = np.vander(path.along, 3, increasing=True)
-    covariance = np.linalg.inv(terms.T @ terms / variance + np.diag([1e-6, 1.0, 1.0]))
-    correction = terms @ (covariance @ terms.T @ gaps / variance)
-    heights, left = path.heights + correction, gaps - correction
+    # The estimates are unbiased only as likelihoods, and those that are 0 belong to their mean.
+    ratios = np.exp(np.minimum(found - path.heights[:, None], 5.0))
+    falls = path.heights.max() - path.heights
+    weights = np.exp(-falls / 2)  # they scatter more further down
+    near = np.exp(-1.5 * (falls - 2.5).clip(0))  # and far past the ends, no parabola need fit
+    terms, numbers = np.vander(path.along, 3, increasing=True), np.zeros(3)
+    prior = np.diag([1e-6, 1.0, 1.0])
+    for _ in range(30):  # quasi-likelihood, with a logarithmic link
+        relative = ratios / np.exp(correction := terms @ numbers)[:, None]
+        variance = float(np.mean(weights * relative.var(axis=1, ddof=1)) / found.shape[1]) + 1e-4
+        left, scaled = relative.mean(axis=1) - 1, terms.T * weights * near / variance
+        covariance = np.linalg.inv(scaled @ terms + prior)
+        step = covariance @ (scaled @ left - prior @ numbers)
+        numbers += step / max(np.abs(terms @ step).max(), 1.0)
+    heights, misfits = path.heights + correction, weights * left**2
     heights += path.heights.max() - heights.max()
     # With a curvature of 1, the error of the slope is that of the maximum's place.
-    limit = profiles.LIMIT * math.sqrt(1 + covariance[1, 1] * max(np.mean(left**2) / variance, 1))
+    limit = profiles.LIMIT * math.sqrt(1 + covariance[1, 1] * max(misfits.mean() / variance, 1))
     depths = np.sqrt(2 * (heights.max() - heights).clip(0))
     inside, sides = np.flatnonzero(depths < limit), []
-    is_sound = np.ptp(correction[inside]) < 0.6 + 2 * variance**0.5
-    is_sound &= np.mean(left[inside] ** 2) < 4 * variance + 0.05
+    is_sound = variance < 0.25 and np.ptp(correction[inside]) < 0.6 + 2 * variance**0.5
+    is_sound &= misfits[inside].mean() < 4 * variance + 0.03
     for last, sign, own in ((inside[0], -1, path.along < 0), (inside[-1], 1, path.along > 0)):
         end: float | None = None
         if 0 <= (out := last + sign) < len(depths):
             end = float(np.interp(limit, depths[[last, out]], path.values[[last, out]]))
-        elif path.heights.max() - path.heights[last] > _DEEPEST**2 / 2:
+        elif falls[last] > _DEEPEST**2 / 2:
             end, is_sound = math.nan, False
         sides.append(
             profiles.Side(

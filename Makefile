@@ -6,6 +6,8 @@ BIN := .venv/bin
 demo: .venv/.installed
 	mkdir -p demo
 	$(BIN)/kermack analyze measles --report demo/measles.html
+	$(BIN)/kermack fit seir --forecast 21 --report demo/fit.html
+	$(BIN)/kermack impact school_closure --until 2026-03-01 --every 7 --plot demo/impact.png
 
 test: lint
 	$(BIN)/pytest -q -n auto

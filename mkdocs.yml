@@ -32,11 +32,12 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
 nav:
-  - index.md
-  - tutorial.md
+  - Overview: index.md
+  - Tutorial: tutorial.md
   - gallery.md
   - Writing a model:
       - model-language.md
+      - waiting-times.md
       - scenario-files.md
       - outputs.md
   - Populations:
@@ -47,13 +48,16 @@ nav:
       - households.md
       - networks.md
       - heterogeneous.md
-  - Data and policy:
+  - Data:
+      - fitting.md
+      - fitting-stochastic.md
+      - generation-time.md
+  - Policy:
       - interventions.md
       - sweeps.md
       - control.md
       - compare.md
-  - Dynamics:
-      - generation-time.md
+  - The long run:
       - seasons.md
       - cycles.md
       - strains.md

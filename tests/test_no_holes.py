@@ -16,6 +16,11 @@ POPULATIONS = {
     "well-mixed": ("", 1.5),
     "patches": ("sizes = [20, 10]\nmigration.all = [[0, 0.1], [0.2, 0]]", 1.5),
     "groups": ("sizes = [20, 10]\ncontacts = [[1, 0.5], [1, 0.5]]", 1),
+    "combined": (
+        'age = { kind = "groups", sizes = [20, 10], contacts = [[1, 0.5], [1, 0.5]] }\n'
+        'town = { kind = "patches", sizes = [0.5, 0.5], commuting = [[0, 3], [3, 0]] }',
+        1,
+    ),
     "households": ("sizes = { 1 = 1, 2 = 1 }\nwithin = 1", 1.1),
     "network": ("degrees = { 2 = 0.5, 4 = 0.5 }", 0.8),
     "heterogeneous": ("susceptibility = { values = [0.5, 1.5], weights = [1, 1] }", 1.5),
@@ -25,6 +30,9 @@ COMMANDS = {
     "threshold": ("--for beta", "value"),
     "solve": ("--until 5 --points 11", "totals"),
     "simulate": ("--until 5 --runs 20 --seed 1 --workers 1", "final"),
+    "fit": ("--data cases.csv --estimate beta=0.1:5 --workers 1", "estimates"),
+    "impact": ("--until 5 --workers 1", "rows"),
+    "generation": ("", "mean"),
     "persistence": ("--runs 40 --seed 1 --workers 1", "mean_extinction_time"),
     "sweep": ("--vary beta=0.1:2 --workers 1", "bifurcations"),
     "uncertainty": ("--vary beta=1:2 --samples 10 --seed 1 --workers 1", "interval"),
@@ -56,7 +64,10 @@ def test_an_answer_or_the_reason(cli, command, kind, model):
     Path("scenario.toml").write_text(
         f'model = """\n{MODELS[model]}\n"""\n[parameters]\nbeta = {beta}\ngamma = 1\n'
         f'[initial]\nS = 27\nI = 3\n[population]\nkind = "{kind}"\n{keys}\n'
+        + "[[intervention]]\nfrom = 1\nscale = { beta = 0.5 }" * (command == "impact")
+        + '[[data]]\nnoise = "poisson"' * (command == "fit")
     )
+    Path("cases.csv").write_text("t,cases\n1,4\n2,5\n3,3\n4,2\n")
     options, key = COMMANDS[command]
     if model in promised()[command, kind]:
         run = cli(command, "scenario.toml", *options.split(), *saved(command))

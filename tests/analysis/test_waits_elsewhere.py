@@ -47,3 +47,29 @@ def test_a_fit_and_runs_from_its_draws(tmp_path):
     assert found["I"].value == pytest.approx(10, rel=1e-4)
     runs = km.simulate(start, 20, runs=5, seed=1, draws=found)
     assert list(runs.totals) == ["S", "I", "R"]
+
+
+@pytest.mark.parametrize("particles", [None, 20_000])
+def test_the_likelihood_of_the_chain(particles, tmp_path):
+    (path := tmp_path / "ill.csv").write_text("t,ill\n2,4\n4,6\n7,3")
+    waiting, by_hand = both("S -> I : 0.8*S*{}/N", {"S": 10, "I": 2})
+    found, exact = (
+        km.fit(
+            s, {"file": path, "model": m, "noise": "none"}, evaluate=True, stochastic=True, **own
+        )
+        for s, m, own in ((waiting, "I", {"particles": particles}), (by_hand, "I + J", {}))
+    )
+    assert found.log_likelihood == pytest.approx(
+        exact.log_likelihood, abs=0.15 if particles else 1e-8
+    )
+
+
+def test_household_final_sizes(tmp_path):
+    (path := tmp_path / "homes.csv").write_text("size,infected,households\n3,0,9\n3,1,5\n3,3,4")
+    data = {"file": path, "kind": "households", "escape": 0.8}
+    homes = km.Households({3: 1}, within=0.3)
+    found = [
+        km.fit(scenario, data, evaluate=True).log_likelihood
+        for scenario in both("S -> I : 0.1*S*{}/N", {"S": 297, "I": 3}, population=homes)
+    ]
+    assert found[0] == pytest.approx(found[1])

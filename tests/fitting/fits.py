@@ -33,7 +33,7 @@ def plain():
 def scaled():
     """A posterior in which beta is a factor, of about 3, on a series."""
     scenario = ward(beta={"times": [0, 6], "values": [0.5, 0.4]}, gamma=0.45)
-    return fitted(scenario, {"beta": (0.1, 10)}, posterior=True, draws=50)
+    return fitted(scenario, {"beta": (0.1, 10)}, posterior=True, ess=50)
 
 
 def with_chains(evaluation, ranges):

@@ -149,3 +149,10 @@ def test_the_maximum_for_couples_has_a_closed_form():
 def test_bad_input(scenario, data, words):
     with pytest.raises(km.InputError, match=words):
         height(scenario(), data)
+
+
+def test_a_profile_ends_where_the_ranges_end_its_quantity():
+    found = km.fit(town(), [block(rows={"size": 2}, size="size")], {"a": (0, 9), "q": (0, 1)})
+    assert found["q"].value == pytest.approx((9 / 14) ** 0.5, rel=1e-3)
+    q = found["q"].value
+    assert found["a"].value == pytest.approx(2 * q * (1 - q) * 14 / 3 - 1, rel=1e-2)

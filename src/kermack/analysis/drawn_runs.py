@@ -14,9 +14,9 @@ from kermack.errors import InputError, KermackError, listing
 from kermack.scenario import Scenario
 from kermack.simulation.driven import process_of
 from kermack.simulation.ensemble import Ensemble
+from kermack.simulation.folding import run_folded
 from kermack.simulation.reporter import Reporter
 from kermack.simulation.runs import Done, Job
-from kermack.simulation.folding import run_folded
 from kermack.system.process import Process, hosts
 
 _FEWEST_PEOPLE = 10  # below it, initial values are shares, which must not be rounded

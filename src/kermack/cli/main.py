@@ -16,7 +16,10 @@ import kermack
 from kermack.cli import commands
 from kermack.errors import InputError, KermackError
 
-_ORDER = "analyze threshold solve simulate fit impact persistence sweep uncertainty control compare"
+_ORDER = (
+    "analyze threshold generation solve simulate fit impact persistence sweep uncertainty control "
+    "compare"
+)
 
 app = typer.Typer(
     add_completion=False,

@@ -27,6 +27,14 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
 
     Its `scenario` is built again from the stored text and values. If a file that this needs is gone
     or has changed, it is None, and a note says why.
+
+    Args:
+        path: The file.
+
+    Example:
+        >>> fit(load("seir"), evaluate=True).save("seir.nc")
+        >>> load_fit("seir.nc").method
+        'evaluation'
     """
     try:
         record, chains = netcdf.read(path)

@@ -109,7 +109,7 @@ class Checkpoints:
         t, timeline, values = float(self.times[step]), scenario._timeline, scenario._values
         if timeline and timeline.varying & self.names and self.rows[step]:
             values = timeline.values_at(end := float(np.nextafter(t, 0.0)), timeline.scheduled(end))
-        people = dict(zip(scenario.model.compartments, seen.people.swapaxes(0, 1), strict=True))
+        people = dict(zip(scenario._written.compartments, seen.people.swapaxes(0, 1), strict=True))
         for row in self.rows[step]:
             counts = {n: seen.counts[:, j] * (step > 0) for n, j in row.counters.items()}
             variables, series = people | counts, row.series

@@ -207,7 +207,7 @@ class Estimation:
                 f"The chains have not converged: R-hat is up to {worst.rhat:.3f} and the effective "
                 f"sample size as low as {fewest:.0f}, where "
                 f"{GOOD_RHAT} and {GOOD_ESS} are wanted. Do not rely on these numbers; narrow the "
-                "priors, fit fewer unknowns, or ask for more with --draws."
+                "priors, fit fewer unknowns, or ask for more with --ess."
             )
         if improper := [
             u.name

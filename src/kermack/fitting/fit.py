@@ -10,6 +10,7 @@ import numpy as np
 
 from kermack.analysis.mapping import Mapper
 from kermack.analysis.ranges import checked_count
+from kermack.analysis.samples import central
 from kermack.errors import InputError, NotApplicable
 from kermack.fitting import chain_predictions, derived, predictions
 from kermack.fitting.data import Observed
@@ -38,7 +39,7 @@ def fit(
     stochastic: bool = False,
     evaluate: bool = False,
     forecast: Any = None,
-    draws: int | None = None,
+    ess: int | None = None,
     particles: int | None = None,
     seed: int | None = None,
     workers: int | None = None,
@@ -58,7 +59,7 @@ def fit(
         stochastic: Use the likelihood of the Markov chain itself.
         evaluate: Only give the likelihood at the present values.
         forecast: How far past the data to forecast: a length of time, or the last date.
-        draws: The effective sample size to reach with `posterior`.
+        ess: The effective sample size to reach with `posterior`.
         particles: With `stochastic`, use a particle filter of this size. By default the likelihood
             is exact where the states can be listed, and else the filter chooses its size.
         seed: Gives the same result however the work is shared out. By default it is 0.
@@ -74,7 +75,7 @@ def fit(
     if evaluate and posterior:
         raise InputError("evaluate and posterior do not go together", "Keep one.")
     seed = 0 if seed is None else checked_count(seed, "the seed", 0, 2**64 - 1)
-    draws = draws and checked_count(draws, "the number of draws", 50, 1_000_000)
+    ess = None if ess is None else checked_count(ess, "the effective sample size", 50, 1_000_000)
     if particles is not None:
         particles = checked_count(particles, "the number of particles", 2, 10_000_000)
         if not stochastic:
@@ -93,7 +94,7 @@ def fit(
     try:
         work.maximise()
         if posterior:
-            work.sample(draws)
+            work.sample(ess)
         elif not evaluate:
             work.profile()
         if not evaluate:
@@ -256,11 +257,9 @@ def _result(
 
 
 def _central(work: Estimation) -> np.ndarray:
-    """The draw nearest to the medians, which themselves may lie off a curved ridge."""
     assert work.draws is not None
     rows = work.draws.reshape(-1, work.draws.shape[2])
-    ranks = rows.argsort(axis=0).argsort(axis=0) / len(rows) - 0.5
-    return rows[(ranks**2).sum(axis=1).argmin()]
+    return rows[central(rows)]
 
 
 def _misfit(series: Observed, residuals: np.ndarray) -> list[str]:

@@ -44,7 +44,9 @@ def path_of(shared: tuple[Smoothed, Summit], what: Any) -> Path:
             if depth > _DEEPEST or (wanted := np.clip(value + sign * stride, *ends)) == value:
                 break
             found = Summit(math.nan, x)
-            if (start := _reached(quantity, wanted, x, smoothed)) is not None:
+            if (
+                start := profiles.reached(quantity, wanted, x, smoothed.space, smoothed.root)
+            ) is not None:
                 found = polished(density, root, start, (quantity, wanted, error))
             rise = math.sqrt(2 * max(best.value - found.value, 0.0)) - depth
             if (math.isnan(found.value) or rise > 2.5 * _STRIDE) and stride > 0.02 * error:
@@ -56,25 +58,6 @@ def path_of(shared: tuple[Smoothed, Summit], what: Any) -> Path:
             rows.append((sign * along, value, found.value, x))
             stride *= np.clip(_STRIDE / max(rise, 1e-9), 0.7, 2.0)
     return Path(*map(np.array, zip(*sorted(rows, key=lambda row: row[0]), strict=True)))
-
-
-def _reached(quantity: Any, wanted: float, x: np.ndarray, smoothed: Smoothed) -> np.ndarray | None:
-    """A point near `x` with the wanted value, by Newton's method. None if the ranges allow none."""
-    space, covariance = smoothed.space, smoothed.root @ smoothed.root.T
-    close = 1e-3 * abs(wanted - quantity(x)[0])
-    for _ in range(12):
-        value, gradient = quantity(x)
-        if abs(gap := wanted - value) <= close:
-            return x
-        is_free = np.where(gap * gradient > 0, x < space.high, x > space.low)
-        is_inside = (space.low < x) & (x < space.high)
-        step = (
-            covariance @ gradient if is_inside.all() else covariance.diagonal() * gradient * is_free
-        )
-        if not step @ gradient > 0:
-            return None
-        x = np.clip(x + step * gap / (step @ gradient), space.low, space.high)
-    return None
 
 
 def adjusted(path: Path, found: np.ndarray) -> tuple[list[profiles.Side], bool]:

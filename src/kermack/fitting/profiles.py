@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kermack.fitting.likelihood import Likelihood
-from kermack.fitting.maximum import SAME_HEIGHT, Summit, polished
+from kermack.fitting.maximum import SAME_HEIGHT, Quantity, Summit, polished
 from kermack.fitting.unknowns import Space
 
 LIMIT = 1.959963984540054  # a profile ends where twice its fall is the square of this
@@ -58,6 +58,27 @@ class Measured:
         return self._last[1]
 
 
+def reached(
+    quantity: Quantity, wanted: float, x: np.ndarray, space: Space, root: np.ndarray
+) -> np.ndarray | None:
+    """A point near `x` with the wanted value, by Newton's method. None if the ranges allow none."""
+    covariance = root @ root.T
+    close = 1e-3 * abs(wanted - quantity(x)[0])
+    for _ in range(12):
+        value, gradient = quantity(x)
+        if abs(gap := wanted - value) <= close:
+            return x
+        is_free = np.where(gap * gradient > 0, x < space.high, x > space.low)
+        is_inside = (space.low < x) & (x < space.high)
+        step = (
+            covariance @ gradient if is_inside.all() else covariance.diagonal() * gradient * is_free
+        )
+        if not step @ gradient > 0:
+            return None
+        x = np.clip(x + step * gap / (step @ gradient), space.low, space.high)
+    return None
+
+
 def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]) -> Side:
     """Of a coordinate or of a function of the unknowns, downwards (-1) or upwards (1)."""
     (what, sign), space, best = task, setting.space, setting.near[0]
@@ -91,8 +112,12 @@ def side(setting: Setting, task: tuple[int | Callable[[np.ndarray], float], int]
             return Side(None, points)
         along = min(along, reach)
         start = np.clip(inner[2] + (along - inner[0]) * heading, space.low, space.high)
-        found = polished(density, setting.root, start, (quantity, sign * along, error))
-        if not depth(found.value) < 1.5 * LIMIT and len(start) > 1:  # the path may have bent away
+        # The optimiser would spend its whole allowance on a value that the ranges rule out.
+        can_be = reached(quantity, sign * along, inner[2], space, setting.root) is not None
+        found = Summit(math.nan, start)
+        if can_be:
+            found = polished(density, setting.root, start, (quantity, sign * along, error))
+        if can_be and start[1:].size and not depth(found.value) < 1.5 * LIMIT:  # the path may bend
             other = polished(density, setting.root, inner[2], (quantity, sign * along, error))
             found = other if other.value > found.value or math.isnan(found.value) else found
         if found.value > best.value + SAME_HEIGHT:

@@ -109,6 +109,7 @@ def sample(
 ) -> Chains:
     """Until each unknown has `wanted` effective draws, or `patience` times the usual work."""
     count, budget = len(space.unknowns), patience * likelihood.affordable
+    budget *= max((wanted or 0) / 1_000, 1.0) if patience == 1 else 1.0
     wanted = wanted or (
         4_000 if budget >= 1e6 and count < 10 else 1_000 if budget > 1e5 else GOOD_ESS
     )

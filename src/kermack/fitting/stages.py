@@ -176,7 +176,7 @@ class Course:
         exact = (k for k in range(step, len(self.legs)) if any(r.is_exact for r in plan.rows[k]))
         last = next(exact, step)
         is_open = plan.is_counting[step] & ~plan.is_spent[step:last].any(axis=0)
-        variables = {*self.scenario.model.states, *outputs.counts}
+        variables = {*self.scenario._written.states, *outputs.counts}
         units = self.seen(np.eye(self.width, dtype=np.int64))
         lines = [
             np.r_[mean, row.value]

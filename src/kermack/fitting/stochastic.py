@@ -50,7 +50,7 @@ class Stochastic(Likelihood):
     def signature(self, theta: np.ndarray, scale_at: np.ndarray) -> np.ndarray:
         """Chance blurs the means. It also shows a little of each flow, where two of them cancel."""
         scenario = self.problem.at(theta)
-        moves = list(dict.fromkeys((flow.source, flow.target) for flow in scenario.model.flows))
+        moves = list(dict.fromkeys((flow.source, flow.target) for flow in scenario._written.flows))
         counts = solved(scenario, self.plan.times, moves).counts
         assert counts is not None
         flows = np.sqrt(1 + np.abs(counts.sum(axis=2))).ravel()

@@ -83,7 +83,7 @@ def command(
             stochastic=stochastic,
             evaluate=evaluate,
             forecast=forecast,
-            draws=ess,
+            ess=ess,
             seed=seed,
             workers=workers,
             executor=executor,

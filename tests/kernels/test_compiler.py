@@ -14,8 +14,15 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+def fresh(name, result):
+    """As a new process would define it."""
+    names = {"__name__": __name__}
+    exec(compile(f"def {name}(x):\n    return {result}", __file__, "exec"), names)
+    return compiler.kernel(names[name])
+
+
 def hits(step=1):
-    function = compiler.generated(f"def run(x):\n    return x + {step}", globals())
+    function = fresh(f"plus{step}", f"x + {step}")
     assert function(1) == 1 + step
     return sum(function.stats.cache_hits.values())
 
@@ -51,7 +58,7 @@ def test_an_unwritable_cache_costs_only_time(folder):
 
 def test_types_that_print_alike_are_told_apart():
     for fields in ("a b", "b a"):
-        function = compiler.generated("def run(x):\n    return x.a", globals())
+        function = fresh("field", "x.a")
         assert function(namedtuple("Pair", fields)(a=1, b=2)) == 1
 
 
@@ -70,7 +77,6 @@ def test_closures_keep_their_own_values():
         "compiler.CompileResult._reduce",
         "compiler.CompileResult._rebuild",
         "codegen.CPUCodegen.magic_tuple",
-        "runtime.rtsys",
     ],
 )
 def test_a_private_name_that_numba_drops_costs_only_time(name, monkeypatch):

@@ -28,13 +28,13 @@ RUNS = 10_000
 @pytest.fixture(params=["direct", "rejection"])
 def method(request, monkeypatch):
     if request.param == "rejection":
-        monkeypatch.setattr(direct, "fits", lambda layout: False)
+        monkeypatch.setattr(direct, "fits", lambda structure: False)
     return request.param
 
 
 @pytest.fixture
 def tables(monkeypatch):
-    monkeypatch.setattr(direct, "fits", lambda layout: False)
+    monkeypatch.setattr(direct, "fits", lambda structure: False)
 
 
 def last_states(subject, until, method="", **options):
@@ -43,13 +43,13 @@ def last_states(subject, until, method="", **options):
     return np.array([paths[:, -1] for paths in found.paths.values()]).T
 
 
-def by_stratum(process, until, **options):
+def by_stratum(process, until, runs=RUNS, **options):
     process.prepare(Request(until, **options))
-    batch, extras = new_batch(process, 2, range(RUNS), np.array([until]))
+    batch, extras = new_batch(process, 2, range(runs), np.array([until]))
     process.run(batch, extras)
     assert (batch.status == FINISHED).all()
     assert (extras["place_final"].sum(axis=2) == batch.paths[:, 0]).all()
-    return extras["place_final"].reshape(RUNS, -1)
+    return extras["place_final"].reshape(runs, -1)
 
 
 @kernel
@@ -189,13 +189,16 @@ def test_migration(method):
 
     values, start = {"beta": np.array([3.0, 1]), "gamma": 1.0}, np.array([[4, 0], [1, 1]])
     process = StratifiedProcess(model, values, start, strata="ab", migration=migration)
-    assert_drawn_from(by_stratum(process, 1.0), *master_equation((4, 0, 1, 1), moves, 1.0))
+    found = by_stratum(process, 1.0, 10 * RUNS)
+    assert_drawn_from(found, *master_equation((4, 0, 1, 1), moves, 1.0))
     assert method in process.method
 
 
-@pytest.mark.parametrize("leap", [0.0, 0.03])
+@pytest.mark.parametrize(
+    ("method", "leap"), [("direct", 0.0), ("rejection", 0.0), ("leap", 0.03)], indirect=["method"]
+)
 @pytest.mark.parametrize("mixing", ["contacts", "commuting"])
-def test_sums_over_places(mixing, leap):
+def test_sums_over_places(mixing, method, leap):
     model, beta, sizes = km.Model(SIS, {"beta": 1, "gamma": 1}), np.array([3.0, 1]), (14, 9)
     shares = np.array([[0.7, 0.3], [0.4, 0.6]])
     (S, I), (s, i, n), b = (
@@ -228,6 +231,7 @@ def test_sums_over_places(mixing, leap):
     )
     found = by_stratum(process, 1.0, leap=leap)
     assert_drawn_from(found, *master_equation((12, 9, 2, 0), moves, 1.0))
+    assert method in process.method
 
 
 def test_scattered_cases_fall_by_their_weights(tables):

@@ -18,7 +18,7 @@ TOWN = scenario(SIR, S=499, I=1)
 @pytest.fixture
 def tables(monkeypatch):
     """Spares compiling a kernel for a model that is used once."""
-    monkeypatch.setattr(direct, "fits", lambda layout: False)
+    monkeypatch.setattr(direct, "fits", lambda structure: False)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([3, 10**3, 10**12, 0.01]), st.integers(1, 9))

@@ -28,7 +28,7 @@ TOWN = scenario(SIR, S=499, I=1)
 @pytest.mark.parametrize("kernel", ["direct", "rejection"])
 def test_a_seed_gives_the_same_result_anywhere(kernel, monkeypatch):
     if kernel == "rejection":
-        monkeypatch.setattr(direct, "fits", lambda layout: False)
+        monkeypatch.setattr(direct, "fits", lambda structure: False)
     alone = km.simulate(TOWN, runs=2000, seed=5, workers=1).to_dict()
     assert km.simulate(TOWN, runs=2000, seed=5, workers=3).to_dict() == alone
     for pool in (concurrent.futures.ThreadPoolExecutor, concurrent.futures.ProcessPoolExecutor):

@@ -20,6 +20,7 @@ from scipy.integrate import solve_ivp
 from simulation.chains import assert_drawn_from
 
 import kermack as km
+from kermack.engine import machine
 from kermack.kernels import direct
 from kermack.kernels.chain import ChainProcess
 from kermack.simulation.simulate import ensemble_of
@@ -144,6 +145,10 @@ CASES = {
         method="individual",
     ),
 }
+CASES |= {
+    f"{name}, by rejection": replace(CASES[name], method="rejection")
+    for name in ("commuters", "groups")
+}
 every_case = pytest.mark.parametrize("name", CASES)
 
 
@@ -218,7 +223,7 @@ def assert_exact(process, later_p, case, forcing):
 def test_two_stretches_follow_the_master_equation(name, forcing, monkeypatch):
     case = CASES[name]
     if case.method == "rejection":
-        monkeypatch.setattr(direct, "fits", lambda layout: False)
+        monkeypatch.setattr(direct, "fits", lambda structure: False)
     subject = scenario_of(case, forcing)
     process = process_of(subject)
     process.prepare(Request(1.0, **case.request))
@@ -353,10 +358,10 @@ def test_new_numbers_compile_nothing():
     subject = scenario_of(PATCHES)
     process, rng = process_of(subject), np.random.default_rng(1)
     states = process.advance(process.start(5, rng), 0, 1, process.p, rng).states
-    compiled = direct._compiled.cache_info().misses
+    compiled = machine.generated.cache_info().misses
     for changes in (AFTER, {"beta": 0.0}, {"beta": [1.0, 2.0]}):
         process.advance(states, 1, 2, process_of(subject.with_parameters(changes)).p, rng)
-    assert direct._compiled.cache_info().misses == compiled
+    assert machine.generated.cache_info().misses == compiled
 
 
 @pytest.mark.parametrize("is_chain", [False, True])

@@ -15,6 +15,7 @@ Such a variable can index a dictionary, made with `{}`, whose entries stay in re
 
 An entry of `Lanes` is one number, or one for each of several problems that are solved side by
 side in vector registers. Arithmetic goes lane by lane, and `if` asks whether any lane is true.
+With several lanes, `words` gives their bits as whole numbers, whose arithmetic wraps around.
 """
 
 from __future__ import annotations
@@ -47,6 +48,15 @@ def largest(value: float) -> float:
     raise NotImplementedError("only in machine code")
 
 
+def which(holds: Any) -> int:
+    """A bit for each of several lanes, the first one lowest."""
+    raise NotImplementedError("only in machine code")
+
+
+def trailing_zeros(value: int) -> int:
+    return (value & -value).bit_length() - 1
+
+
 def ints_at(address: int) -> Ints:
     raise NotImplementedError("only in machine code")
 
@@ -66,6 +76,7 @@ def wrapping(factor: int, other: int, added: int) -> int:
 
 
 _ENTRIES = {"Floats": "float", "Lanes": "lanes", "Ints": "int"}
+_OF_ONE_LANE = {"lanes": "float", "mask": "bool", "words": "int"}
 _ARITHMETIC = {
     ast.Add: ("add nsw", "fadd"),
     ast.Sub: ("sub nsw", "fsub"),
@@ -73,7 +84,10 @@ _ARITHMETIC = {
     ast.Mod: ("srem", "frem"),
     ast.Div: ("", "fdiv"),
     ast.BitXor: ("xor", ""),
+    ast.BitOr: ("or", ""),
+    ast.BitAnd: ("and", ""),
     ast.RShift: ("lshr", ""),
+    ast.LShift: ("shl", ""),
 }
 _COMPARISONS = {
     ast.Lt: ("slt", "olt"),
@@ -118,6 +132,7 @@ class _Function(ast.NodeVisitor):
             _ENTRIES, "ptr"
         )
         self.types |= {"lanes": f"<{count} x double>", "mask": f"<{count} x i1>"}
+        self.types["words"] = f"<{count} x i64>"
         self.entries = _ENTRIES | ({"Lanes": "float"} if count == 1 else {})
         self.lines: list[str] = []
         self.kinds: dict[str, str] = {}
@@ -158,11 +173,11 @@ class _Function(ast.NodeVisitor):
     def cast(self, value: Value, kind: str) -> Value:
         if value.kind == kind:
             return value
-        if kind in ("lanes", "mask"):
+        if kind in _OF_ONE_LANE:
             whole = self.types[kind]
             if value.kind == "mask":
                 return self.emit(kind, f"uitofp {value} to {whole}")
-            one = self.cast(value, "float" if kind == "lanes" else "bool")
+            one = self.cast(value, _OF_ONE_LANE[kind])
             first = self.emit(kind, f"insertelement {whole} poison, {one}, i32 0")
             return self.emit(
                 kind, f"shufflevector {first}, {whole} poison, <{self.count} x i32> zeroinitializer"
@@ -171,6 +186,7 @@ class _Function(ast.NodeVisitor):
             return self.cast(self.intrinsic("vector.reduce.or", "bool", value), kind)
         instruction = {
             ("int", "float"): f"sitofp {value} to double",
+            ("float", "int"): f"fptosi {value} to i64",
             ("bool", "float"): f"uitofp {value} to double",
             ("bool", "int"): f"zext {value} to i64",
             ("int", "bool"): f"icmp ne {value}, 0",
@@ -181,10 +197,11 @@ class _Function(ast.NodeVisitor):
         values = [self.visit(node) for node in nodes]
         kinds = {value.kind for value in values}
         kind = "lanes" if kinds & {"lanes", "mask"} else "float" if "float" in kinds else "int"
-        return [self.cast(value, kind) for value in values]
+        return [self.cast(value, "words" if "words" in kinds else kind) for value in values]
 
     def intrinsic(self, name: str, kind: str, *values: Value) -> Value:
         suffix = {"float": "f64", "lanes": f"v{self.count}f64", "mask": f"v{self.count}i1"}
+        suffix["int"] = "i64"
         name = name if name in _LIBRARY else f"llvm.{name}.{suffix[values[0].kind]}"
         head, signature = f"{self.types[kind]} @{name}", ", ".join(value.type for value in values)
         self.declared[f"declare {head}({signature}) nounwind readnone"] = None
@@ -328,7 +345,8 @@ class _Function(ast.NodeVisitor):
         left, right = self.alike(node.left, node.right)
         if isinstance(node.op, ast.Div) and left.kind == "int":
             left, right = self.cast(left, "float"), self.cast(right, "float")
-        operation = _ARITHMETIC[type(node.op)][left.kind != "int"]
+        operation = _ARITHMETIC[type(node.op)][left.kind not in ("int", "words")]
+        operation = operation.removesuffix(" nsw" * (left.kind == "words"))
         return self.emit(left.kind, f"{operation} {left}, {right.text}")
 
     def visit_BoolOp(self, node: ast.BoolOp) -> Value:
@@ -364,6 +382,16 @@ class _Function(ast.NodeVisitor):
         values = [self.visit(argument) for argument in node.args]
         if name == "lanes":
             return self.cast(values[0], self.entries["Lanes"])
+        if name == "int":
+            return self.cast(values[0], "int")
+        if name in ("words", "from_words"):
+            kind = "words" if name == "words" else "lanes"
+            return self.emit(kind, f"bitcast {values[0]} to {self.types[kind]}")
+        if name == "which":
+            packed = self.emit("int", f"bitcast {values[0]} to i{self.count}")
+            return self.emit("int", f"zext i{self.count} {packed.text} to i64")
+        if name == "trailing_zeros":
+            return self.intrinsic("cttz", "int", values[0], Value("bool", "false", "i1"))
         if name == "largest":
             is_one = values[0].kind == "float"
             return (

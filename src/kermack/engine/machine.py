@@ -79,6 +79,12 @@ def compiled(function: Callable[..., int], lanes: int = 1) -> Callable[..., int]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(address_of(function, lanes))
 
 
+def register_lanes() -> int:
+    """The numbers that one of this processor's vector registers holds."""
+    features = _processor()[1].split(",")
+    return 8 if "+avx512dq" in features else 4 if "+avx2" in features else 2
+
+
 @functools.cache
 def _processor() -> tuple[str, ...]:
     """Its name and features, and all else that machine code depends on."""

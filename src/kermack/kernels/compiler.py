@@ -14,7 +14,7 @@ import hashlib
 import pickle
 import re
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -47,15 +47,6 @@ def inline(function: Callable[..., Any]) -> Any:
 def subroutine(function: Callable[..., Any]) -> Any:
     """As `inline`, for a helper that is too large or too rarely needed to be copied."""
     return _inner(function)
-
-
-def generated(source: str, helpers: Mapping[str, Any]) -> Any:
-    """Compile source that defines `run`. `helpers` is the namespace of the module that wrote it."""
-    stamp = _fingerprint(Path(helpers["__file__"]))
-    name = "run_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-    namespace = dict(helpers)
-    exec(source.replace("def run(", f"def {name}(", 1), namespace)
-    return _cached(_jit(namespace[name], _nrt=False), stamp, is_plain=True)
 
 
 def _jit(function: Callable[..., Any], **hints: bool) -> Any:
@@ -99,7 +90,7 @@ def _fingerprint(path: Path) -> str:
     return hashlib.sha256("".join(sorted(sources.values())).encode()).hexdigest()
 
 
-def _cached(dispatcher: Any, stamp: str, *, is_plain: bool = False) -> Any:
+def _cached(dispatcher: Any, stamp: str) -> Any:
     def key(signature: Any) -> str:
         function, processor = dispatcher.py_func, dispatcher.targetctx.codegen().magic_tuple()
         code = function.__code__
@@ -108,14 +99,10 @@ def _cached(dispatcher: Any, stamp: str, *, is_plain: bool = False) -> Any:
 
     def load(signature: Any, context: Any) -> Any:
         from numba.core.compiler import CompileResult
-        from numba.core.runtime import rtsys
 
         if (data := cache.load(key(signature))) is None:
             return None
-        if is_plain:  # arithmetic runs without the compiler's registries, which take long to load
-            rtsys.initialize(context)
-        else:
-            context.refresh()
+        context.refresh()
         saved_for, parts = pickle.loads(data)
         # Different types can print alike.
         return CompileResult._rebuild(context, *parts) if saved_for == signature else None

@@ -24,7 +24,8 @@ from kermack.kernels.recording import (
     ration,
     record,
 )
-from kermack.kernels.timetable import Timetable, accepts
+from kermack.kernels.thinning import accepts
+from kermack.kernels.timetable import Timetable
 from kermack.system.process import Batch
 
 _BRANCHES = 8

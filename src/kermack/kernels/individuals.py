@@ -27,7 +27,8 @@ from kermack.kernels.recording import (
     record,
 )
 from kermack.kernels.term_tables import TermTables, chosen, update_coefficients
-from kermack.kernels.timetable import Timetable, accepts
+from kermack.kernels.thinning import accepts
+from kermack.kernels.timetable import Timetable
 from kermack.system.faults import BELOW_ZERO, NEGATIVE_RATE
 from kermack.system.process import Batch
 

@@ -120,9 +120,11 @@ class Layout:
         self.members = sparse.csr_array(sparse.vstack(members))  # counts by compartments
 
         self.sums: dict[Expr, Sum] = {}
+        self.summands: dict[Expr, Expr] = {}  # of every sum, even if it has become a constant
         for key, part in sums.items():
             symbol = replaced[key] = sympy.Symbol(f"sum {len(replaced)}")
             matrix, summand = _positive(part.matrix), _rewritten(part.expression, replaced)
+            self.summands[symbol] = summand
             if summand.free_symbols & {*self.counts, *self.sums, TIME}:
                 self.sums[symbol] = Sum(matrix, summand)
             else:
@@ -172,11 +174,6 @@ class Layout:
     def spread_of(self, kind: Kind) -> Any:
         """Where a kind takes effect, by where its rate is taken. None if in the same stratum."""
         return list(self.sums.values())[kind.among].matrix if kind.among >= 0 else kind.links
-
-    @property
-    def channel_count(self) -> int:
-        spreads = map(self.spread_of, self.kinds)
-        return sum(self.strata if spread is None else spread.nnz for spread in spreads)
 
     @cached_property
     def channels(self) -> Channels:

@@ -29,7 +29,7 @@ from kermack.kernels.recording import (
     prevalence,
     record,
 )
-from kermack.kernels.timetable import accepts
+from kermack.kernels.thinning import accepts
 from kermack.system.process import Batch
 
 BAND_BITS = 4

@@ -13,6 +13,8 @@ import sympy
 from scipy import sparse
 
 from kermack.errors import InputError, NotApplicable
+from kermack.kernels import direct
+from kermack.kernels.direct_plan import Structure
 from kermack.kernels.layout import Layout, Sum, Term
 from kermack.model.codegen import evaluate
 from kermack.model.functions import Less
@@ -81,7 +83,7 @@ class StratifiedProcess(Process):
             term = Term(index, flow.rate.xreplace({source: Less(sympy.S.Zero, source)}))
         else:
             row = (np.array(is_open), np.arange(count), np.r_[0, np.full(count, count)])
-            self._sums[waiting := sympy.Dummy()] = Sum(
+            self._sums[waiting := sympy.Symbol(f"waiting {index}")] = Sum(
                 sparse.csr_array(row, (count, count)), source
             )
             parts = {source: Less(sympy.S.Zero, waiting), sympy.Symbol(gate): sympy.S.One}
@@ -93,8 +95,6 @@ class StratifiedProcess(Process):
             name: value if np.ptp(value) else float(value[0])
             for name, value in parameters_of(self.model, numbers).items()
         }
-        if any((numbers[key] < 0).any() for key in self._matrices):
-            raise InputError("a rate of contact or migration is negative", "Give 0 or more.")
         filled = (
             sparse.csr_array((numbers[key], matrix.indices, matrix.indptr), matrix.shape)
             for key, matrix in self._matrices.items()
@@ -103,24 +103,44 @@ class StratifiedProcess(Process):
         rules = (self._terms, sums, dict(zip(self._migration, filled, strict=True)))
         return Layout(self.model, values, self._initial, *rules, self._shifts, resumes)
 
-    def _tables(self, numbers: Numbers, span: Span) -> tuple[Layout, Any]:
-        from kermack.kernels import direct
+    @functools.cached_property
+    def _structure(self) -> Structure:
+        return Structure(
+            self.model,
+            self._initial.shape[1],
+            tuple(self._terms),
+            tuple((key, part.expression) for key, part in self._sums.items()),
+            tuple(self._migration),
+            tuple(
+                (
+                    m.indices.astype(np.int64).tobytes(),
+                    m.indptr.astype(np.int64).tobytes(),
+                )
+                for m in self._matrices.values()
+            ),
+        )
 
+    def _tables(self, numbers: Numbers, span: Span) -> tuple[Layout | None, Any]:
+        entries = [numbers[key] for key in self._matrices]
+        if any((part < 0).any() for part in entries):
+            raise InputError("a rate of contact or migration is negative", "Give 0 or more.")
+        if not self.request.leap and direct.fits(self._structure):
+            kernel = direct.Direct(self._structure, numbers, entries, span)
+            self.method, self.lanes = "exact (direct method)", kernel.lanes
+            return None, kernel
         layout = self._layout(numbers, span.resumes)
-        kernel: Any
         if self.request.leap:
             from kermack.kernels.leaping import Leaping
 
-            kernel = Leaping(layout, span, self.request.leap)
-            method = f"tau-leaping, tolerance {self.request.leap:g}"
-        elif direct.fits(layout):
-            kernel, method = direct.Direct(layout, span), "exact (direct method)"
-        else:
-            from kermack.kernels.rejection import Rejection
+            self.method, self.lanes = f"tau-leaping, tolerance {self.request.leap:g}", 1
+            return layout, Leaping(layout, span, self.request.leap)
+        from kermack.kernels.rejection import Rejection
 
-            kernel, method = Rejection(layout, span), "exact (rejection method)"
-        self.method = method
-        return layout, kernel
+        self.method, self.lanes = "exact (rejection method)", 1
+        return layout, Rejection(layout, span)
+
+    def _hears_interrupts(self, tables: Any) -> bool:
+        return isinstance(tables[1], direct.Direct)
 
     def people_by_stratum(self) -> np.ndarray:
         return self._expected
@@ -149,7 +169,7 @@ class StratifiedProcess(Process):
             states[:], batch.final[:], batch.status[:] = people, self.totals, FINISHED
             return
         own = {**extras, "place_final": states} if batch.resumes else extras
-        kernel.run(batch, own, layout.starts(people))
+        kernel.run(batch, own, people if layout is None else layout.starts(people))
         if "place_final" in extras:
             extras["place_final"][:] = own["place_final"]
 

@@ -6,23 +6,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from sympy import Expr, S
 
 from kermack.errors import InputError
 from kermack.kernels.assembler import Assembler
-from kermack.kernels.compiler import inline, subroutine
-from kermack.kernels.machine import compute
 from kermack.kernels.pieces import bounds, cut
-from kermack.kernels.random import uniform
 from kermack.model.codegen import evaluate
 from kermack.model.flows import Flow
 from kermack.model.functions import TIME
 from kermack.numerics.tolerances import ROUNDING
 from kermack.system.process import Span
 
-_MOST_SLOTS = 8192
+MOST_SLOTS = 8192
 _CEILING = 1e100  # stands for a bound that grows without end, at times that no run reaches
 
 
@@ -50,9 +45,9 @@ def timetable(
         lower[:, k], upper[:, k] = bounds(coefficient, values, edges)
         _check(coefficient, flow, values, edges, upper[:, k])
         assembler.add(coefficient if coefficient.has(TIME) else TIME)
-        if len(assembler.slots) > _MOST_SLOTS:
+        if len(assembler.slots) > MOST_SLOTS:
             raise InputError(
-                f"the rates depend on time through more than {_MOST_SLOTS:,} operations",
+                f"the rates depend on time through more than {MOST_SLOTS:,} operations",
                 "Describe their change in time with fewer terms.",
                 flow.place,
             )
@@ -78,35 +73,3 @@ def _check(
                 "Keep it in range with max(0, ...) or min(...), or simulate up to an earlier time.",
                 flow.place,
             )
-
-
-@intrinsic
-def _scratch(typing_context: Any) -> Any:
-    """Memory on the stack, since threads share the table."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        with builder.goto_entry_block():
-            return builder.alloca(context.get_value_type(types.float64), _MOST_SLOTS)
-
-    return types.CPointer(types.float64)(), build
-
-
-@subroutine
-def _value(code: np.ndarray, programs: np.ndarray, start: np.ndarray, k: int, t: float) -> float:
-    memory = _scratch()
-    memory[programs[k, 2]] = start[programs[k, 2]]
-    for line in range(programs[k, 0], programs[k, 1]):
-        for operand in range(2, 5):
-            memory[code[line, operand]] = start[code[line, operand]]
-    memory[0] = t
-    return compute(code, programs, k, memory, 0)
-
-
-@inline
-def accepts(table: Timetable, rng: Any, piece: int, k: int, t: float) -> bool:
-    """Whether an attempt at the rate `upper[piece, k]` is an event."""
-    lower, upper = table.lower[piece, k], table.upper[piece, k]
-    if lower == upper:
-        return True
-    height = uniform(rng) * upper
-    return height < lower or height < _value(table.code, table.programs, table.memory, k, t)

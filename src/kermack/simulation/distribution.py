@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from kermack.engine.machine import compiled
+from kermack.engine.program import address
 from kermack.errors import InputError, NotApplicable
 from kermack.result import plain
+from kermack.simulation import binning
 
 _FINEST = 2.0**-40  # the narrowest bin for values that are not whole, beside their size
 
@@ -46,7 +49,7 @@ class Tally:
         if not len(rows):
             return
         if self.bins is not None:
-            self._sort(rows)
+            self._sort(rows := np.ascontiguousarray(rows, dtype=float))
         mean, total = rows.mean(axis=0, dtype=float), self.count + len(rows)
         shift = mean - self.mean
         if self.squares is not None:
@@ -65,19 +68,14 @@ class Tally:
         width = 2.0 ** np.ceil(np.log2(np.maximum((most - least) / size, finest)))
         while (is_short := np.floor(most / width) - np.floor(least / width) >= size).any():
             width = np.where(is_short, 2 * width, width)
-        origin, flat = np.floor(least / width), self.bins.reshape(-1, size)
+        self.bins = np.ascontiguousarray(self.bins, dtype=np.int64)
+        bins = (address(self.bins), self.least.size, size)
+        new = np.array([width, np.floor(least / width)], order="C")
         if self.count:
-            before = np.floor(self.least / self.width)
-            moved = np.flatnonzero((width != self.width) | (origin != before))
-            entry, k = np.nonzero(flat[moved])
-            entry = moved[entry]
-            start = (np.ravel(before)[entry] + k) * np.ravel(self.width)[entry]
-            new = np.floor(start / np.ravel(width)[entry]) - np.ravel(origin)[entry]
-            counts = flat[entry, k]
-            flat[moved] = 0
-            np.add.at(flat.reshape(-1), entry * size + new.astype(np.intp), counts)
-        offsets = np.arange(0, flat.size, size).reshape(np.shape(origin)) - origin.astype(np.int64)
-        np.add.at(flat.reshape(-1), (np.floor(rows / width).astype(np.int64) + offsets).ravel(), 1)
+            old = np.array([self.width, np.floor(self.least / self.width)], order="C")
+            spare = np.empty(size, dtype=np.int64)
+            compiled(binning.merge)(*bins, address(old), address(new), address(spare))
+        compiled(binning.count)(*bins, address(new), address(rows), len(rows))
         self.least, self.most, self.width = np.asarray(least), np.asarray(most), np.asarray(width)
 
     def __getitem__(self, key: Any) -> Tally:

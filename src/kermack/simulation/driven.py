@@ -109,7 +109,7 @@ class DrivenProcess(Process):
             timeline.scheduled(0.0),
             Span(0.0, min(request.until, timeline.next_knot(0.0)), True),
         )
-        self.method, self.notes = self.base.method, self.base.notes
+        self.method, self.notes, self.lanes = self.base.method, self.base.notes, self.base.lanes
         if timeline.numbers_drift:
             self.method += ", with the population's numbers in steps"
             self.notes += (

@@ -23,6 +23,7 @@ Rows = dict[str, np.ndarray]
 PER_RUN = ("size", "duration", "peak", "peak_time", "events")
 
 _BATCH_BYTES, _BLOCK_BYTES, _MOST_HELD_BYTES = 2**22, 2**21, 2**27
+_RUNS_PER_LANE = 8
 _BINS, _FEWEST_BINS, _BINS_IN_ALL = 1024, 32, 2**22
 
 
@@ -94,7 +95,10 @@ class Collector:
         self._seconds += 5 * job.process.overhead
         self._bytes = job.bytes_per_run
         self._block = max(_BLOCK_BYTES // self._bytes, 1)
-        self._batch = 1
+        self._most = max(_BATCH_BYTES // self._bytes, 1)
+        # A lane falls idle once its batch has no more runs, so each should get several.
+        fill = _RUNS_PER_LANE * job.process.lanes if job.process.lanes > 1 else 1
+        self._batch = self._fewest = min(fill, -(-runs // workers), self._most)
         self._early: dict[int, Done] = {}
         self._waiting: list[Rows] = []
         self.count = self.events = 0
@@ -110,14 +114,14 @@ class Collector:
                 continue
             # Smaller towards the end, so that the workers finish together.
             share = (self._runs - start) // (3 * self._workers - 2)
-            size = max(min(self._batch, max(share, self._batch // 8)), 1)
+            size = max(min(self._batch, max(share, self._batch // 8)), self._fewest)
             yield range(start, min(start + size, self._runs))
             start += size
 
     def collect(self, runs: range, done: Done) -> None:
         self._advance(len(done))
         in_time = int(len(runs) * self._seconds / max(done.seconds, 1e-6))
-        self._batch = max(min(in_time, 16 * len(runs), _BATCH_BYTES // self._bytes), 1)
+        self._batch = min(in_time, 16 * len(runs), self._most)
         self._early[runs.start] = done
         while (ready := self._early.pop(self.count, None)) is not None:
             self.count += len(ready)

@@ -8,6 +8,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from kermack.errors import InputError, NotApplicable, SourceLocation
+from kermack.errors import InputError, KermackError, NotApplicable, SourceLocation
 from kermack.model.functions import TIME
 from kermack.model.model import Model
 from kermack.model.outputs import flows_of
@@ -158,6 +159,7 @@ class Process(ABC):
     can_trace = False
     can_anneal = False
     overhead = 0.0  # about the seconds that a batch takes, however few its runs
+    lanes = 1  # how many runs of a batch go side by side, in the time of one
 
     _fixed: tuple[str, ...] = ()  # the numbers that stand for structure
     _latest: tuple[Any, Any] = (None, None)  # what `advance` last built tables for, and these
@@ -180,6 +182,10 @@ class Process(ABC):
     def _can_be(self, states: np.ndarray) -> bool:
         """Whether these rows, of the right type and not negative, are states of this process."""
         return True
+
+    def _hears_interrupts(self, tables: Any) -> bool:
+        """Whether `_run` comes back to Python often enough for Ctrl-C to need no thread."""
+        return False
 
     @cached_property
     def p(self) -> np.ndarray:
@@ -253,19 +259,29 @@ class Process(ABC):
                 f"a run cannot be resumed with the event '{event.name}', which may be pending",
                 "Write it as a rate that depends on t, or change p between stretches.",
             )
-        times = span[:2] if reads_clock(self.model) else (0.0, math.inf)
-        key, (known, tables) = (p.tobytes(), times), self._latest
-        if key != known:
-            tables = self._tables(self._unpacked(p), Span(times[0], times[1], True))
-            self._latest = key, tables
+        tables = self._tables_within(span._replace(resumes=True), p)
         seed = rng.integers(2**64, dtype=np.uint64)
         every = Request(span.until, counted=tuple(range(len(self.model.flows))))
         batch = blank_batch(self, seed, range(len(states)), np.empty(0), span, every)
         batch = batch._replace(states=states)
-        interruptible(lambda: self._run(tables, batch, {}), batch.stop)
+        if self._hears_interrupts(tables):
+            self._run(tables, batch, {})
+        else:
+            interruptible(lambda: self._run(tables, batch, {}), batch.stop)
         if failure := outcome(batch)[1]:
             raise fault(self.model, *failure, batch.budget)
         return Advanced(states, batch.final, batch.counts[:, 0, 1:, 0])
+
+    def _tables_within(self, span: Span, p: np.ndarray) -> Any:
+        """They reach ahead for later stretches, by a rule that depends on no earlier call."""
+        wide = _around(span) if reads_clock(self.model) else Span(0.0, math.inf, True)
+        key, (known, tables) = (p.tobytes(), wide), self._latest
+        if key != known:
+            tables = None
+            with suppress(KermackError):  # what is wrong outside the stretch is no fault yet
+                tables = self._tables(self._unpacked(p), wide)
+            self._latest = key, tables
+        return self._tables(self._unpacked(p), span) if tables is None else tables
 
     def _unpacked(self, p: np.ndarray) -> Numbers:
         numbers, first = {}, 0
@@ -285,6 +301,15 @@ class Process(ABC):
     def restarted(self, entries: np.ndarray) -> Process:
         """The process that starts from these entries of its `chain`."""
         raise NotApplicable("the states of this population cannot be listed")
+
+
+def _around(span: Span) -> Span:
+    """One of a row of spans that are 16 to 64 times as long, and overlap by its length."""
+    if not 0 < (length := span.until - span.start) < 1e100:
+        return span
+    length = 4.0 ** math.ceil(math.log2(length) / 2)
+    start = span.start - span.start % (16 * length)
+    return Span(min(start, span.start), max(start + 17 * length, span.until), True)
 
 
 def reads_clock(model: Model) -> bool:

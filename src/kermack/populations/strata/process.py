@@ -81,7 +81,7 @@ def _terms(system: Strata) -> tuple[list[Term] | None, dict[Expr, Sum]]:
 
     @functools.cache
     def summed(factor: Factor, expression: Expr) -> Expr:
-        sums[symbol := sympy.Dummy()] = Sum(matrix_of(factor), expression)
+        sums[symbol := sympy.Symbol(f"summed {len(sums)}")] = Sum(matrix_of(factor), expression)
         return symbol
 
     def present(expression: Expr) -> Expr:

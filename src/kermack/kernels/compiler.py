@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import gc
 import hashlib
 import pickle
 import re
@@ -31,9 +32,29 @@ _IMPORT = re.compile(r"^from kermack\.([\w.]+) import (\([^)]*\)|.*)", re.MULTIL
 _VERSIONS = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
 
 
+class _Notice:
+    """A line that stands on a terminal or in a notebook for as long as compiling takes."""
+
+    text, is_shown = "Compiling a simulation kernel. It is kept for next time.", False
+
+    def show(self) -> None:
+        with suppress(Exception):
+            if not self.is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+                self.is_shown = True
+                print(self.text, end="", file=sys.stderr, flush=True)
+
+    def hide(self) -> None:
+        if self.is_shown:
+            self.is_shown = False
+            print("\r" + " " * len(self.text), end="\r", file=sys.stderr, flush=True)
+
+
+_notice = _Notice()
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, or a large one that kernels call."""
-    return _cached(_jit(function), _fingerprint(_file_of(function)))
+    return _announced(_cached(_jit(function), _fingerprint(_file_of(function))))
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -59,13 +80,54 @@ def _jit(function: Callable[..., Any], **hints: bool) -> Any:
     return jit(**{name: value for name, value in hints.items() if hasattr(known, name)})(function)
 
 
+def _announced(dispatcher: Any) -> Any:
+    """It clears the notice after compiling. The garbage collector waits, as it would find little."""
+    plain = dispatcher.compile
+
+    def compile_(signature: Any) -> Any:
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return plain(signature)
+        finally:
+            _notice.hide()
+            if was_collecting:
+                gc.enable()
+
+    dispatcher.compile = compile_
+    return dispatcher
+
+
 def _inner(function: Callable[..., Any], **options: bool) -> Any:
     compiled = _jit(function, **options, _nrt=False, no_cpython_wrapper=True)
     if hasattr(compiled, "get_call_template"):
         # Otherwise it is compiled again for each constant that it is called with.
         typed = compiled.get_call_template
         compiled.get_call_template = lambda args, kws: typed([*map(types.unliteral, args)], kws)
-    return _cached(compiled, _fingerprint(_file_of(function)))
+    with suppress(Exception):
+        compiled._compiler.pipeline_class = _unfinished(compiled._compiler.pipeline_class)
+    return compiled
+
+
+@functools.cache
+def _unfinished(pipeline: Any) -> Any:
+    """A helper is optimised and turned into machine code with each kernel, so not also alone."""
+
+    def start(typing: Any, target: Any, library: Any, *rest: Any, **options: Any) -> Any:
+        def keep_for_linking() -> None:
+            library._finalized = True
+            with suppress(Exception):
+                if library._get_module_for_linking() is not library._final_module:
+                    for function in library.get_defined_functions():
+                        function.linkage = "available_externally"
+            library._finalized = False
+
+        with suppress(Exception):
+            library = target.codegen().create_library("helper")
+            library._optimize_final_module = keep_for_linking
+        return pipeline(typing, target, library, *rest, **options)
+
+    return start
 
 
 def _file_of(function: Callable[..., Any]) -> Path:
@@ -101,6 +163,7 @@ def _cached(dispatcher: Any, stamp: str) -> Any:
         from numba.core.compiler import CompileResult
 
         if (data := cache.load(key(signature))) is None:
+            _notice.show()
             return None
         context.refresh()
         saved_for, parts = pickle.loads(data)

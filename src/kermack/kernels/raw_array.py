@@ -1,24 +1,58 @@
-"""Arrays as a kernel needs them, and no more: an address and a shape.
+"""Arrays and tables as a kernel needs them, and no more.
 
 Numba passes seven words for each array, counts references to it, and allows for negative indices.
 With some sixty tables, that takes most of the time to compile a kernel and part of the time to run
-it. A raw array has `shape`, `len`, and entries by indices from 0.
+it. A raw array has `shape`, `len`, and entries by indices from 0. A raw named tuple has its fields
+by name, and is passed as one address.
 """
 
 from __future__ import annotations
 
+import functools
 import operator
+import struct
 from typing import Any
 
 import numpy as np
-from numba import extending, from_dtype, types
+from llvmlite import ir
+from numba import extending, from_dtype, typeof, types
 
 
 def raw(value: Any) -> Any:
-    """An array, or a named tuple with its arrays made raw. Each holds on to its memory."""
-    if isinstance(value, tuple):
-        return type(value)(*map(raw, value))
-    return _RawArray(value) if isinstance(value, np.ndarray) else value
+    """An array, or a named tuple of arrays, numbers and such tuples. It holds on to them."""
+    return _RawTuple(value) if isinstance(value, tuple) else _RawArray(value)
+
+
+class _RawTuple:
+    """Its words are those of its fields, one after another."""
+
+    def __init__(self, fields: Any) -> None:
+        self._fields, self.words, places = [], [], []
+        for name, value in fields._asdict().items():
+            if isinstance(value, tuple | np.ndarray):
+                self._fields.append(part := raw(value))
+                kind, words = part._numba_type_, part.words
+            else:
+                kind = typeof(value)
+                code = "d" if isinstance(kind, types.Float) else "Q" if value > 0 else "q"
+                words = struct.unpack("q", struct.pack(code, value))
+            places.append((name, kind, len(self.words)))
+            self.words += words
+        self._memory = np.array(self.words, dtype=np.int64)
+        self.address = self._memory.ctypes.data
+        self._numba_type_ = _tuple_type(tuple(places), len(self.words))
+
+
+class RawTupleType(types.Record):
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype((np.void, self.size))
+
+
+@functools.cache
+def _tuple_type(places: tuple[tuple[str, Any, int], ...], size: int) -> RawTupleType:
+    fields = [(name, {"type": kind, "offset": 8 * first}) for name, kind, first in places]
+    return RawTupleType(fields, 8 * size, aligned=True)
 
 
 class _RawArray:
@@ -39,7 +73,31 @@ class RawArrayType(types.Type):
 
 _TYPES: dict[tuple[np.dtype, int], RawArrayType] = {}
 # Numba reads the attribute by itself, but only this way is documented.
-extending.typeof_impl.register(_RawArray)(lambda value, context: value._numba_type_)
+for _raw in (_RawArray, _RawTuple):
+    extending.typeof_impl.register(_raw)(lambda value, context: value._numba_type_)
+extending.register_model(RawTupleType)(extending.models.OpaqueModel)
+
+
+@extending.unbox(RawTupleType)
+def _unbox_tuple(kind: RawTupleType, value: Any, c: Any) -> Any:
+    boxed = c.pyapi.object_getattr_string(value, "address")
+    address = c.pyapi.long_as_voidptr(boxed)
+    c.pyapi.decref(boxed)
+    return extending.NativeValue(address)
+
+
+@extending.lower_getattr_generic(RawTupleType)
+def _field(context: Any, builder: Any, kind: RawTupleType, address: Any, name: str) -> Any:
+    own = kind.typeof(name)
+    address = builder.gep(address, [ir.IntType(64)(kind.offset(name))])
+    if isinstance(own, RawTupleType):
+        return address
+    stored = own
+    if not isinstance(own, RawArrayType):
+        stored = types.float64 if isinstance(own, types.Float) else types.int64
+    value = builder.load(builder.bitcast(address, context.get_value_type(stored).as_pointer()))
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return context.cast(builder, value, stored, own)
 
 
 @extending.register_model(RawArrayType)

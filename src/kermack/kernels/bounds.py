@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.kernels.compiler import inline
+from kermack.kernels.compiler import inline, subroutine
 from kermack.kernels.machine import enclose
 from kermack.kernels.pieces import MARGIN
 from kermack.kernels.tables import Rows, Tables
@@ -42,7 +42,7 @@ class State(NamedTuple):
     cells: np.ndarray
 
 
-@inline
+@subroutine
 def begin_piece(
     tables: Tables, graph: Dependencies, state: State, urn: Urn, piece: int, is_new: bool
 ) -> None:
@@ -76,11 +76,11 @@ def begin_piece(
 def _centre(state: State, index: int) -> None:
     """Wider intervals are left less often, and narrower ones need fewer rates computed."""
     count = state.memory[index]
-    width = np.floor(min(count / 6, 1.5 * math.sqrt(count)))
+    width = np.floor(min(count / 6, math.sqrt(count)))
     state.low[index], state.high[index] = count - width, count + width
 
 
-@inline
+@subroutine
 def shrink(graph: Dependencies, state: State, program: int, base: int) -> bool:
     """Make points of the intervals that a program reads. False if they already are."""
     has_shrunk = False
@@ -124,7 +124,7 @@ def _earliest(heap: np.ndarray) -> int:
     return int(first)
 
 
-@inline
+@subroutine
 def _mark_readers(
     tables: Tables, graph: Dependencies, state: State, slot: int, stratum: int
 ) -> None:
@@ -149,7 +149,7 @@ def change(
     return True
 
 
-@inline
+@subroutine
 def renew(tables: Tables, graph: Dependencies, state: State, urn: Urn) -> tuple[int, Any, bool]:
     """Renew all stale bounds. Gives a fault or 0, its kind, and whether the urn's total changed."""
     has_changed = False

@@ -109,6 +109,7 @@ def _runs(
         start_stream(rng, batch.seed, batch.streams[row])
         begin_run(tables, starts, row, memory)
         t, until, total, limit = batch.now[row], batch.end[row], 0.0, -np.inf
+        coming, coming_height = np.uint32(0), 0.0
         slot = events = infections = step = pause = 0
         infected = followed(Prevalence(0, 0, t, t), infected_in(tables, memory), t)
         piece, is_at_edge, is_new = piece_at(tables.edges, t) - 1, True, True
@@ -122,13 +123,14 @@ def _runs(
                     is_new = True
                 piece += 1
                 begin_piece(tables, graph, state, urn, piece, is_new)
-                total, is_at_edge, is_new, limit = total_of(urn), False, False, -np.inf
-            if state.stale[0] or state.stale_summands[0]:
+                is_new, limit = False, -np.inf
+            if is_at_edge or state.stale[0] or state.stale_summands[0]:
                 fault, kind, has_changed = renew(tables, graph, state, urn)
                 if fault:
                     return fail(batch, row, fault, tables.flow[kind], t)
-                if has_changed:
-                    total = total_of(urn)
+                if has_changed or is_at_edge:
+                    total, is_at_edge = total_of(urn), False
+                    coming, coming_height = draw(urn, uniform(rng) * total)
 
             t += exponential(rng) / total
             pause -= 1
@@ -148,7 +150,9 @@ def _runs(
                 if is_at_edge:
                     continue
 
-            channel, height = draw(urn, uniform(rng) * total)
+            # Drawn one attempt ahead, so that a mispredicted branch need not wait for the draw.
+            channel, height = coming, coming_height
+            coming, coming_height = draw(urn, uniform(rng) * total)
             if height >= state.bounds[channel, 1]:
                 continue
             stratum = np.int64(channel // np.uint32(tables.kinds))

@@ -148,7 +148,7 @@ def rate_of(tables: Tables, memory: np.ndarray, kind: int, stratum: int, t: floa
     return compute(tables.code, tables.programs, kind, memory, base)
 
 
-@inline
+@subroutine
 def begin_run(tables: Tables, starts: np.ndarray, row: int, memory: np.ndarray) -> None:
     """`starts` is runs by strata by counts. A single one serves all runs."""
     for index in range(len(memory)):
@@ -167,7 +167,7 @@ def infected_in(tables: Tables, memory: np.ndarray) -> int:
     return infected
 
 
-@inline
+@subroutine
 def write_outputs(
     batch: Batch,
     strata: StratumOutputs,

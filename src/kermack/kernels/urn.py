@@ -1,6 +1,6 @@
 """Drawing one of many weighted items, at a cost that does not grow with their number.
 
-Items are grouped by weight, two groups to each power of two. A draw picks a group in proportion
+Items are grouped by weight, four groups to each power of two. A draw picks a group in proportion
 to its size times its cap, then a member, and a height below the cap. The caller accepts the item
 if the height is below its true weight. That is composition and rejection (Slepoy, Thompson and
 Plimpton 2008).
@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64
 
-from kermack.kernels.compiler import inline
+from kermack.kernels.compiler import inline, subroutine
 
-_GROUPS = 256
-_LOWEST = 2 * (1023 - 64)  # the exponent and the first bit of 2^-64
-_CAPS = (np.arange(_LOWEST + 1, _LOWEST + _GROUPS + 1) << 51).view(np.float64)
+_GROUPS = 512
+_LOWEST = 4 * (1023 - 64)  # the exponent and the first two bits of 2^-64
+_CAPS = (np.arange(_LOWEST + 1, _LOWEST + _GROUPS + 1) << 50).view(np.float64)
+_INVERSES = 1 / _CAPS
+_AT_ONCE = 8  # groups that a draw compares without a branch
 HEAVIEST = float(_CAPS[-1])
 
 
@@ -27,6 +29,8 @@ class Urn(NamedTuple):
     group: np.ndarray  # of each item, or -1
     position: np.ndarray
     span: np.ndarray  # the lightest and the heaviest group that may have members
+    listed: np.ndarray  # the groups that have, the heaviest first
+    starts: np.ndarray  # where the share of each begins; infinite after the last
 
 
 def new_urn(items: int) -> Urn:
@@ -36,6 +40,8 @@ def new_urn(items: int) -> Urn:
         np.full(items, -1, dtype=np.int16),
         np.zeros(items, dtype=np.uint32),
         np.zeros(2, dtype=np.int64),
+        np.zeros(_GROUPS + 1, dtype=np.int64),
+        np.zeros(_GROUPS + _AT_ONCE + 1),
     )
 
 
@@ -51,7 +57,7 @@ def empty(urn: Urn) -> None:
 @inline
 def weigh(urn: Urn, item: int, weight: float) -> bool:
     """Give an item a weight below HEAVIEST. True if that changes the total."""
-    new: Any = max((np.float64(weight).view(np.int64) >> 51) - _LOWEST, 0) if weight > 0.0 else -1
+    new: Any = max((np.float64(weight).view(np.int64) >> 50) - _LOWEST, 0) if weight > 0.0 else -1
     old = urn.group[item]
     if new == old:
         return False
@@ -69,7 +75,7 @@ def weigh(urn: Urn, item: int, weight: float) -> bool:
     return True
 
 
-@inline
+@subroutine
 def total_of(urn: Urn) -> float:
     """The rate of attempts. It is added up afresh, so that no rounding builds up."""
     lightest, heaviest = urn.span[0], urn.span[1]
@@ -78,18 +84,25 @@ def total_of(urn: Urn) -> float:
     while lightest <= heaviest and urn.size[lightest] == 0:
         lightest += 1
     urn.span[0], urn.span[1] = (lightest, heaviest) if lightest <= heaviest else (_GROUPS, -1)
-    total = 0.0
+    total, count = 0.0, 0
     for group in range(heaviest, lightest - 1, -1):
-        total += urn.size[group] * _CAPS[group]
+        urn.listed[count], urn.starts[count] = group, total
+        total += urn.size[group] * _CAPS[np.uint64(group)]
+        count += urn.size[group] > 0
+    for beyond in range(_AT_ONCE):
+        urn.starts[max(count, 1) + beyond] = np.inf
     return total
 
 
 @inline
 def draw(urn: Urn, point: float) -> tuple[Any, float]:
-    """The item and the height at a uniform point below the total."""
-    group = urn.span[1]
-    while group > urn.span[0] and point >= urn.size[group] * _CAPS[group]:
-        point -= urn.size[group] * _CAPS[group]
-        group -= 1
-    member = min(int64(point / _CAPS[group]), urn.size[group] - 1)
-    return urn.members[group, member], point - member * _CAPS[group]
+    """The item and the height at a uniform point below the total. If that is 0, they are void."""
+    first = 0
+    while point >= urn.starts[first + _AT_ONCE]:
+        first += _AT_ONCE
+    place = first
+    for step in range(1, _AT_ONCE):
+        place += point >= urn.starts[first + step]
+    group, point = np.uint64(urn.listed[place]), point - urn.starts[place]
+    member = max(min(int64(point * _INVERSES[group]), urn.size[group] - 1), 0)
+    return urn.members[group, member], abs(point - member * _CAPS[group])

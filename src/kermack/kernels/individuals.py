@@ -15,6 +15,7 @@ import numpy as np
 from kermack.kernels.compiler import inline, kernel, subroutine
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
+from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     fail,
     finish,
@@ -26,7 +27,7 @@ from kermack.kernels.recording import (
     ration,
     record,
 )
-from kermack.kernels.term_tables import TermTables, chosen, update_coefficients
+from kermack.kernels.term_tables import TermTables, Work, chosen, update_coefficients, work_for
 from kermack.kernels.thinning import accepts
 from kermack.kernels.timetable import Timetable
 from kermack.system.faults import BELOW_ZERO, NEGATIVE_RATE
@@ -48,7 +49,7 @@ class GuideTable(NamedTuple):
 
 
 def guide_table(shares: np.ndarray) -> GuideTable:
-    cumulative = np.cumsum(shares)
+    shares, cumulative = np.ascontiguousarray(shares), np.cumsum(shares)
     cumulative /= cumulative[-1]
     steps = 1 << (4 * len(shares)).bit_length()
     return GuideTable(
@@ -88,19 +89,22 @@ def _drawn(rng: Any, table: GuideTable) -> int:
 
 @inline
 def _picked(rng: Any, cells: Cells, sums: np.ndarray, gauge: Any) -> Any:
-    gauge = np.uint32(gauge)
-    base, leaves = np.uint64(cells.root[gauge] - 1), np.uint64(cells.leaves[gauge])
-    one = np.uint64(1)
+    """Down three levels at a time where it can, so that few steps wait for each other."""
+    base, leaves = cells.root[gauge] - 1, cells.leaves[gauge]
     while True:
-        height, node = uniform(rng) * sums[base + one], one
+        node = 1
+        while 8 * node < 2 * leaves:
+            height, below = uniform(rng) * sums[base + node], base + 8 * node
+            quarter, half = sums[base + 4 * node], sums[base + 2 * node]
+            more = half + sums[base + 4 * node + 2]
+            even = (height >= quarter) + (height >= half) + (height >= more)
+            odd = (height >= sums[below]) + (height >= quarter + sums[below + 2])
+            odd += (height >= half + sums[below + 4]) + (height >= more + sums[below + 6])
+            node = 8 * node + even + odd
         while node < leaves:
-            node += node
-            # Without a branch: as an unsigned integer, a negative float is the larger one.
-            beyond = np.float64(height - sums[base + node]).view(np.uint64)
-            height = np.uint64(min(beyond, np.float64(height).view(np.uint64))).view(np.float64)
-            node += one - (beyond >> np.uint64(63))
+            node = 2 * node + (uniform(rng) * sums[base + node] >= sums[base + 2 * node])
         if sums[base + node] > 0.0:  # rounding can lead to an empty cell
-            return np.int64(node - leaves)
+            return node - leaves
 
 
 @inline
@@ -181,7 +185,6 @@ def _sum_up(cells: Cells, counts: np.ndarray, sums: np.ndarray, compartment: int
             sums[base + node] = sums[base + 2 * node] + sums[base + 2 * node + 1]
 
 
-@kernel
 def individual_runs(
     batch: Batch,
     channels: TermTables,
@@ -191,13 +194,28 @@ def individual_runs(
     table: Timetable,
 ) -> None:
     """A state is the people in each cell."""
-    rng = generator()
-    timed = len(table.edges) > 2 or (table.lower != table.upper).any()
-    count, totals = len(channels.flow), channels.initial.copy()
     counts, sums = np.zeros(cells.first_cell[-1], np.int64), np.zeros(cells.sums)
     sums[-1] = 1.0
-    rates, memory = np.zeros(count), channels.memory.copy()
-    coefficients = channels.coefficients.copy()
+    _runs(
+        *map(raw, (batch, channels, cells, kinds, lines, table, work_for(channels), counts, sums))
+    )
+
+
+@kernel
+def _runs(
+    batch: Batch,
+    channels: TermTables,
+    cells: Cells,
+    kinds: GuideTable,
+    lines: GuideTable,
+    table: Timetable,
+    work: Work,
+    counts: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    rng = generator()
+    count, totals = len(channels.flow), work.totals
+    rates, coefficients = work.rates, work.coefficients
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
@@ -219,7 +237,7 @@ def individual_runs(
             attempts += 1
             if attempts % 4096 == 0 and must_stop(batch, row, events, t):
                 return
-            update_coefficients(channels, totals, memory, coefficients)
+            update_coefficients(channels, work)
             total = 0.0
             for k in range(count):
                 people = sums[channels.actor[k]] * sums[channels.partner[k]] * table.upper[piece, k]
@@ -237,7 +255,7 @@ def individual_runs(
             if t >= until:
                 break
             k = np.uint32(chosen(rates, 0, count, uniform(rng) * total))  # type: ignore[assignment]
-            if timed and not accepts(table, rng, piece, k, t):
+            if not accepts(table, rng, piece, k, t):
                 continue
             if t > due:
                 slot, due = record(batch, row, slot, t, totals)

@@ -16,6 +16,7 @@ import numpy as np
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.machine import times
 from kermack.kernels.random import exponential, generator, start_stream, uniform
+from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     fail,
     finish,
@@ -25,7 +26,7 @@ from kermack.kernels.recording import (
     prevalence,
     record,
 )
-from kermack.kernels.term_tables import TermTables, chosen, update_coefficients
+from kermack.kernels.term_tables import TermTables, Work, chosen, update_coefficients, work_for
 from kermack.system.faults import BELOW_ZERO, NEGATIVE_RATE
 from kermack.system.process import Batch
 
@@ -92,17 +93,20 @@ def _hazard(table: np.ndarray, exposure: float) -> tuple[float, int]:
     return low, piece
 
 
-@kernel
 def sellke_runs(
     batch: Batch, channels: TermTables, exposing: int, pool: int, table: np.ndarray
 ) -> None:
     """The first `exposing` channels infect the `pool`. Actors and partners are compartments."""
+    _runs(raw(batch), raw(channels), exposing, pool, raw(table), raw(work_for(channels)))
+
+
+@kernel
+def _runs(
+    batch: Batch, channels: TermTables, exposing: int, pool: int, table: np.ndarray, work: Work
+) -> None:
     rng = generator()
     count, width = len(channels.flow), len(channels.initial)
-    padded = np.ones(width + 1, np.int64)  # the last entry stands for nobody
-    totals = padded[:width]
-    rates, memory = np.zeros(count), channels.memory.copy()
-    coefficients = channels.coefficients.copy()
+    totals, padded, rates, coefficients = work.totals, work.padded, work.rates, work.coefficients
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
@@ -120,7 +124,7 @@ def sellke_runs(
             threshold, piece = _threshold(table, piece, hazard)
         clock = exponential(rng)  # what is left until the next event that is no infection
         while infected.now or until < np.inf:
-            update_coefficients(channels, totals, memory, coefficients)
+            update_coefficients(channels, work)
             force = others = 0.0
             for k in range(count):
                 people = float(padded[channels.actor[k]]) * padded[channels.partner[k]]

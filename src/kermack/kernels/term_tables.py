@@ -30,10 +30,24 @@ class TermTables(NamedTuple):
     is_infected: np.ndarray
 
 
+class Work(NamedTuple):
+    """The working memory of one thread."""
+
+    totals: np.ndarray
+    padded: np.ndarray  # the same, and then a 1 that stands for nobody
+    rates: np.ndarray
+    memory: np.ndarray
+    coefficients: np.ndarray
+
+
+def work_for(channels: TermTables) -> Work:
+    padded, rates = np.ones(len(channels.initial) + 1, np.int64), np.zeros(len(channels.flow))
+    return Work(padded[:-1], padded, rates, channels.memory.copy(), channels.coefficients.copy())
+
+
 @inline
-def update_coefficients(
-    channels: TermTables, totals: np.ndarray, memory: np.ndarray, coefficients: np.ndarray
-) -> None:
+def update_coefficients(channels: TermTables, work: Work) -> None:
+    totals, memory, coefficients = work.totals, work.memory, work.coefficients
     if len(channels.varying):
         for compartment in range(len(totals)):
             memory[compartment] = totals[compartment]

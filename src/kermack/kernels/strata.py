@@ -12,10 +12,13 @@ import numpy as np
 import sympy
 from scipy import sparse
 
+from kermack.engine.machine import compiled
+from kermack.engine.program import address
 from kermack.errors import InputError, NotApplicable
 from kermack.kernels import direct
 from kermack.kernels.direct_plan import Structure
 from kermack.kernels.layout import Layout, Sum, Term
+from kermack.kernels.scatter import scatter
 from kermack.model.codegen import evaluate
 from kermack.model.functions import Less
 from kermack.model.model import Model
@@ -149,12 +152,12 @@ class StratifiedProcess(Process):
         """Runs by compartments by strata at the start; one run if all are alike."""
         if not (self._scattered and count):
             return self._initial[None]
-        from kermack.kernels.scatter import scatter
-
         people = np.repeat(self._initial[None], count, axis=0).astype(np.int64, order="C")
-        orders = np.array([(order[0], order[1], order[3]) for order in self._scattered])
+        orders = [order[k] for order in self._scattered for k in (0, 1, 3)]
         shares = np.cumsum([order[2] for order in self._scattered], axis=1, dtype=float)
-        scatter(seed, first, people, orders, shares)
+        sizes = (np.uint64(seed).astype(np.int64), first, *people.shape, len(shares))
+        job = np.array([*sizes, *orders], dtype=np.int64)
+        compiled(scatter)(address(job), address(people), address(shares))
         return people
 
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> None:

@@ -1,3 +1,4 @@
+import gc
 import subprocess
 import sys
 from collections import namedtuple
@@ -116,3 +117,28 @@ def test_the_cache_notices_a_change_in_an_imported_helper(tmp_path, monkeypatch)
         (tmp_path / "kernels/helper.py").write_text(f"step = {step}\n")
         stamps.add(compiler._fingerprint.__wrapped__(tmp_path / "user.py"))
     assert len(stamps) == 2
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_of_compiling_and_not_of_loading(is_terminal, capsys, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    hits()
+    said = capsys.readouterr().err
+    assert ("Compiling" in said and said.endswith(" \r")) if is_terminal else not said
+    assert hits() == 1 and not capsys.readouterr().err and gc.isenabled()
+
+
+@pytest.mark.parametrize("name", ["_get_module_for_linking", "_optimize_final_module"])
+def test_helpers_work_if_numba_renames_a_step_of_its_libraries(name, monkeypatch):
+    library = numba.core.codegen.CPUCodeLibrary
+    plain, finalize = getattr(library, name), library.finalize
+
+    def renamed(self):
+        names = tuple("other" if used == name else used for used in finalize.__code__.co_names)
+        return type(finalize)(finalize.__code__.replace(co_names=names), finalize.__globals__)(self)
+
+    monkeypatch.setattr(library, "other", plain, raising=False)
+    monkeypatch.setattr(library, "finalize", renamed)
+    monkeypatch.delattr(library, name)
+    helper = compiler.inline(lambda x: x + 1)
+    assert compiler.kernel(lambda x: helper(x))(1) == 2

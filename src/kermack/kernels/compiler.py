@@ -81,7 +81,7 @@ def _jit(function: Callable[..., Any], **hints: bool) -> Any:
 
 
 def _announced(dispatcher: Any) -> Any:
-    """It clears the notice after compiling. The garbage collector waits, as it would find little."""
+    """Clears the notice after compiling, and holds back the garbage collector, which is slow."""
     plain = dispatcher.compile
 
     def compile_(signature: Any) -> Any:

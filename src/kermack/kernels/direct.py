@@ -65,7 +65,7 @@ class Direct:
         plan, entries = plan_of(structure), np.concatenate([np.empty(0), *matrices])
         values = plan.values(numbers, entries)
         constants = plan.constants(values, entries)
-        self._source = source_of(plan, bool(0 <= constants.min() <= constants.max() < np.inf))
+        self._source = source_of(plan, bool(((constants >= 0) & (constants < np.inf)).all()))
         self.lanes, self._timed = lanes_for(plan), len(plan.timed)
         pieces = (_ALL_TIME,) * 3
         if plan.timed:

@@ -81,7 +81,8 @@ def simulation() -> Iterator[Row]:
 
     def run(name: str) -> None:
         scenario = km.Scenario(SIR, populations[name], initial={"S": 999_900, "I": 100})
-        events[name] = km.simulate(scenario, runs=5, seed=1, workers=1).to_dict()["events"]
+        runs = 1 if name == "well mixed" else 5  # several of those would go side by side
+        events[name] = km.simulate(scenario, 10, runs=runs, seed=1, workers=1).events
 
     contenders = [lambda name=name: run(name) for name in populations]
     seconds = interleaved(*contenders, rounds=3, clock=time.process_time)
@@ -89,7 +90,7 @@ def simulation() -> Iterator[Row]:
     plain = speeds.pop("well mixed")
     for name, speed in speeds.items():
         yield Row(
-            f"a million people, {name}, against well-mixed events per second",
+            f"a million people, {name}, events per second against a well-mixed run",
             speed / plain,
             "x",
             f"{speed / 1e6:.1f} against {plain / 1e6:.1f} million events a second",

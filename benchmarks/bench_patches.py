@@ -114,14 +114,14 @@ def beside_rebop(
     for name, matrix in rates.items():
         for j, k in zip(*np.nonzero(matrix), strict=True):
             peer.add_reaction(float(matrix[j, k]), [f"{name}{j}"], [f"{name}{k}"])
-    runs, seen = (20 if count == 2 else 1), {}
+    runs, seen = (24 if count == 2 else 1), {}
 
     def ours() -> None:
-        ensemble = km.simulate(scenario, until, runs=runs, seed=1, points=11, workers=1)
+        ensemble = km.simulate(scenario, until, runs=runs, seed=1, workers=1)
         seen["ours"], seen["events"] = ensemble.final["I"].mean, ensemble.events
 
     def theirs() -> None:
-        ends = [peer.run(start, until, 10, rng=seed, sparse=True) for seed in range(runs)]
+        ends = [peer.run(start, until, 100, rng=seed, sparse=True) for seed in range(runs)]
         seen["theirs"] = sum(float(end[f"I{j}"][-1]) for end in ends for j in range(count)) / runs
 
     ours()
@@ -135,10 +135,10 @@ def beside_rebop(
 
 def simulation() -> Iterator[Row]:
     pair = {"S": np.array([[0, 2], [1, 0]]), "I": np.array([[0, 1], [3, 0]])}
-    yield beside_rebop("2 patches", pair, 5_000, 4, 50.0, 1.5)
+    yield beside_rebop("2 patches", pair, 5_000, 4, 50.0, 4)
     forward = np.roll(np.eye(200), 1, axis=1)
     ring = {name: rates[0, 1] * forward + rates[1, 0] * forward.T for name, rates in pair.items()}
-    yield beside_rebop("a ring of 200 patches", ring, 200_000, 400, 5.0, 30)
+    yield beside_rebop("a ring of 200 patches", ring, 200_000, 400, 5.0, 75)
 
 
 def measure() -> Iterator[Row]:

@@ -16,7 +16,7 @@ from kermack.engine import language
 from kermack.formats import cache
 
 _LOCK = threading.RLock()
-_OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs more than it saves
+OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs more than it saves
 _C_TYPES = {"float": ctypes.c_double}
 
 
@@ -29,7 +29,7 @@ class Code:
         with _LOCK:
             is_loop = "range(n)" in source and constants["LANES"] == 1
             effort = (
-                1 + (is_loop or constants["LANES"] > 1) if len(source) <= _OPTIMISED_UP_TO else 0
+                1 + (is_loop or constants["LANES"] > 1) if len(source) <= OPTIMISED_UP_TO else 0
             )
             machine = _machine(effort)
             key = "\n".join([*_processor(), source, repr(sorted(constants.items()))])

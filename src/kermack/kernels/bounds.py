@@ -76,7 +76,7 @@ def begin_piece(
 def _centre(state: State, index: int) -> None:
     """Wider intervals are left less often, and narrower ones need fewer rates computed."""
     count = state.memory[index]
-    width = np.floor(min(count / 6, math.sqrt(count)))
+    width = np.floor(min(count / 6, 0.75 * math.sqrt(count)))
     state.low[index], state.high[index] = count - width, count + width
 
 

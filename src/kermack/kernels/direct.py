@@ -15,9 +15,8 @@ from kermack.kernels.direct_source import LIBRARY_CALLS, source_of
 from kermack.kernels.timetable import timetable
 from kermack.system.process import Batch, Numbers, Span
 
-# Beyond these the tables' kernel is faster for a single run, and compiling takes long.
-_MOST_CHANNELS, _MOST_COUNTS, _MOST_LINES = 48, 48, 320
-_MOST_CALLS = 8
+# Beyond these the tables' kernel is about as fast for many runs, and much faster for one.
+_MOST_CHANNELS, _MOST_COUNTS, _MOST_LINES, _MOST_CALLS = 48, 48, 200, 4
 _FEW = 4  # lanes; a step of eight takes half as long again
 
 _OF_BATCH = (
@@ -48,7 +47,9 @@ def fits(structure: Structure) -> bool:
     plan = plan_of(structure)
     lines = len(plan.assembler.instructions) * strata + sum(map(len, plan.links.values()))
     is_small = 0 < len(plan.channels) <= _MOST_CHANNELS and lines <= _MOST_LINES
-    return is_small and plan.is_separable and _calls(plan) <= _MOST_CALLS
+    if not (is_small and plan.is_separable and _calls(plan) <= _MOST_CALLS):
+        return False
+    return len(source_of(plan, False)) <= machine.OPTIMISED_UP_TO
 
 
 def lanes_for(plan: Plan) -> int:

@@ -13,7 +13,7 @@ from sympy import Expr
 
 from kermack.kernels.assembler import Assembler
 from kermack.kernels.layout import Kind, Layout, Sum, Term
-from kermack.model.codegen import evaluate
+from kermack.model.codegen import Compiled, evaluate
 from kermack.model.functions import TIME
 from kermack.model.model import Model
 from kermack.system.process import Numbers, parameters_of
@@ -80,8 +80,10 @@ class Plan:
         for expression in [*self.rates, *self.curves, *summands]:
             assembler.add(expression)
         node_at = {slot: node for node, slot in assembler.slots.items()}
-        self._constants = [node_at[slot] for slot in assembler.constants]
-        self.first_link = len(self._constants) * self.strata
+        constants = [node_at[slot] for slot in assembler.constants]
+        self._names = sorted({symbol.name for node in constants for symbol in node.free_symbols})
+        self._constants = Compiled(constants, [], [*map(sympy.Symbol, self._names)])
+        self.first_link = len(constants) * self.strata
 
     def _entries(self, kind: Kind) -> Any:
         if kind.among >= 0:
@@ -130,9 +132,8 @@ class Plan:
         return values
 
     def constants(self, values: Numbers, entries: np.ndarray) -> np.ndarray:
-        found = np.empty((len(self._constants), self.strata))
-        for row, node in zip(found, self._constants, strict=True):
-            row[:] = values[node.name] if node.is_Symbol else evaluate(node, values)
+        given = [values[name] for name in self._names]
+        found = self._constants.many(0.0, np.empty((0, self.strata)), given)
         return np.concatenate([found.ravel(), entries])
 
     def timed_curves(self, values: Numbers) -> tuple[list[Expr], dict[str, float]]:

@@ -178,6 +178,8 @@ def _runs(
             if not change(tables, graph, state, kind, stratum, 1.0):
                 return fail(batch, row, BELOW_ZERO, tables.flow[kind], t)
             events += 1
+            if graph.first_link[kind] >= 0:  # a move changes no total
+                continue
             infections += tables.infects[kind]
             if len(strata.infections):
                 strata.infections[row, stratum] += tables.infects[kind]

@@ -34,8 +34,9 @@ class _RawTuple:
                 kind, words = part._numba_type_, part.words
             else:
                 kind = typeof(value)
-                code = "d" if isinstance(kind, types.Float) else "Q" if value > 0 else "q"
-                words = struct.unpack("q", struct.pack(code, value))
+                is_real = isinstance(kind, types.Float)
+                stored = struct.pack(*(("d", value) if is_real else ("Q", int(value) % 2**64)))
+                words = struct.unpack("q", stored)
             places.append((name, kind, len(self.words)))
             self.words += words
         self._memory = np.array(self.words, dtype=np.int64)

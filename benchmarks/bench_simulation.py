@@ -67,7 +67,9 @@ def beside_random_numbers() -> Iterator[Row]:
     loop = [*RANDOM, *EXPONENTIAL, *RANDOM, "out[0] += wait*drawn"]
     body = [f"s{k} = words(out[0]) + {k + 1}" for k in range(4)]
     body += ["for step in range(steps):", *[f"    {line}" for line in loop]]
-    code = machine.generated("\n    ".join(["def run(out: Lanes, steps: int) -> int:", *body]), lanes)
+    code = machine.generated(
+        "\n    ".join(["def run(out: Lanes, steps: int) -> int:", *body]), lanes
+    )
     draw, out = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(code.address("run")), np.zeros(lanes)
 
     def runs(width: int) -> int:

@@ -84,7 +84,7 @@ class Direct:
         people, size = np.ascontiguousarray(people, dtype=np.int64), compartments * strata
         rows = direct_runs.FIRST_CHANNEL + channels * direct_runs.CHANNEL_ROWS + size
         work = np.zeros((rows + 1, direct_runs.ROOM))
-        arrays = [*self._tables, people]
+        arrays: list[np.ndarray | None] = [*self._tables, people]
         arrays += [extras.get(f"place_{name}") for name in ("infections", "final", "paths")]
         arrays += [getattr(batch, name) for name in _OF_BATCH]
         if not all(a is None or (a.flags.c_contiguous and a.itemsize == 8) for a in arrays):

@@ -121,7 +121,7 @@ class Plan:
     def values(self, numbers: Numbers, entries: np.ndarray) -> dict[str, Any]:
         """Each by stratum. Those who leave are counted by link, so their own factor is 1."""
         layout = self.layout
-        values = dict.fromkeys(layout.values, np.ones(self.strata))
+        values: dict[str, Any] = dict.fromkeys(layout.values, np.ones(self.strata))
         values |= parameters_of(layout.model, numbers)
         for symbol, summand in layout.summands.items():
             if symbol not in layout.sums:

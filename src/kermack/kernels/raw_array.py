@@ -27,7 +27,8 @@ class _RawTuple:
     """Its words are those of its fields, one after another."""
 
     def __init__(self, fields: Any) -> None:
-        self._fields, self.words, places = [], [], []
+        self._fields, places = [], []
+        self.words: list[int] = []
         for name, value in fields._asdict().items():
             if isinstance(value, tuple | np.ndarray):
                 self._fields.append(part := raw(value))

@@ -153,8 +153,8 @@ class Distribution:
         reached = np.cumsum(np.take_along_axis(counts, order, -1), axis=-1)
         ranks = np.maximum(np.ceil(shares.ravel() * self.runs - 1e-9), 1)
         rows = [np.take_along_axis(points, (reached < r).sum(-1, keepdims=True), -1) for r in ranks]
-        rows = np.floor(rows) if self._is_whole else rows
-        return self._shown(np.reshape(rows, shares.shape + points.shape[:-1]))
+        found = np.floor(rows) if self._is_whole else rows
+        return self._shown(np.reshape(found, shares.shape + points.shape[:-1]))
 
     def histogram(self, bins: int = 50) -> tuple[np.ndarray, np.ndarray]:
         """The runs in each of at most about `bins` equal bins, and the bins' edges."""

@@ -16,7 +16,7 @@ from kermack.engine import language
 from kermack.formats import cache
 
 _LOCK = threading.RLock()
-_OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs more than it saves
+OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs more than it saves
 _C_TYPES = {"float": ctypes.c_double}
 
 
@@ -29,7 +29,7 @@ class Code:
         with _LOCK:
             is_loop = "range(n)" in source and constants["LANES"] == 1
             effort = (
-                1 + (is_loop or constants["LANES"] > 1) if len(source) <= _OPTIMISED_UP_TO else 0
+                1 + (is_loop or constants["LANES"] > 1) if len(source) <= OPTIMISED_UP_TO else 0
             )
             machine = _machine(effort)
             key = "\n".join([*_processor(), source, repr(sorted(constants.items()))])
@@ -77,6 +77,12 @@ def compiled(function: Callable[..., int], lanes: int = 1) -> Callable[..., int]
     kinds = [kind for name, kind in function.__annotations__.items() if name != "return"]
     arguments = [_C_TYPES.get(kind, ctypes.c_int64) for kind in kinds]
     return ctypes.CFUNCTYPE(ctypes.c_int64, *arguments)(address_of(function, lanes))
+
+
+def register_lanes() -> int:
+    """The numbers that one of this processor's vector registers holds."""
+    features = _processor()[1].split(",")
+    return 8 if "+avx512dq" in features else 4 if "+avx2" in features else 2
 
 
 @functools.cache

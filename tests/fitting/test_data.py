@@ -147,8 +147,13 @@ def test_a_month_counts_its_own_days(header, dates, keys):
 
 @pytest.mark.parametrize(
     ("header", "form", "first"),
-    [("week", "2020-W{}", 10), ("year_week", "2020-{}", 10), ("yearweek", "2020{}", 10), ("week", "{}", 1)],
-)  # fmt: skip
+    [
+        ("week", "2020-W{}", 10),
+        ("year_week", "2020-{}", 10),
+        ("yearweek", "2020{}", 10),
+        ("week", "{}", 1),
+    ],
+)
 def test_weeks_are_seven_days_from_the_start(read, header, form, first):
     text = lines(f"{header},cases", form + ",{}", enumerate(COUNTS, first))
     found = read(text, sir(start="2020-03-02"))

@@ -95,7 +95,7 @@ def control(
     maximize: str | None = None,
     keep: Sequence[str] | str = (),
 ) -> Control | OutputControl:
-    """The lowest R0 within some ranges, the smallest change that meets a target, or the best output.
+    """The lowest R0 within ranges, the smallest change that meets a target, or the best output.
 
     Change is measured as the sum of squared relative changes.
 

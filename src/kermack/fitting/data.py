@@ -214,7 +214,8 @@ class Reader:
         each = (each + (" from its date" if self._is_start else " up to its time")) * is_count
         notes.insert(
             0,
-            f"Read {what} of {self.table.name} as {written}{each}, with {kind.replace('none', 'no')} noise.",
+            f"Read {what} of {self.table.name} as {written}{each}, "
+            f"with {kind.replace('none', 'no')} noise.",
         )
         return Observed(
             name=str(

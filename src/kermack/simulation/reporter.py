@@ -67,7 +67,7 @@ class Reporter:
             n for n in sums if all(term.is_Symbol for term in sympy.Add.make_args(outputs.named[n]))
         ]
         self.is_whole = len(whole) == len(outputs.named)
-        self.about = {
+        self.about: dict[str, Any] = {
             "whole_outputs": whole,
             "axes": list(self._strata),
             "lists_outputs": outputs.is_given or bool(self._timeline),

@@ -50,6 +50,8 @@ def test_every_formula_of_the_gallery_gives_the_number(name):
             found = values_of(forms, known | {"R0": known.get("R0", r0.value)})
             assert found == pytest.approx({state: point.totals[state] for state in found})
             assert found.keys() >= point.formulas.keys()
+    if scenario._system.size > len(model.compartments):  # with stages, no Jacobian is written
+        return
     state = {name: 1.0 + 0.1 * k for k, name in enumerate(model.compartments)}
     known |= state
     known |= {name: evaluate(each, known) for name, each in model.definitions.items()}

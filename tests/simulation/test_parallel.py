@@ -248,7 +248,7 @@ def test_ctrl_c_stops_one_long_run(is_direct, monkeypatch, terminal):
         ended.set()
         return done
 
-    monkeypatch.setattr(sys.modules[km.simulate.__module__], "run_batch", interrupted)
+    monkeypatch.setattr("kermack.simulation.folding.run_batch", interrupted)
     with pytest.raises(KeyboardInterrupt):
         km.simulate(scenario(SIR, S=10**14, I=1000), 100, runs=1)
     assert ended.wait(30)

@@ -72,7 +72,8 @@ class ChainProcess(Process):
         if (key := counter_of.tobytes()) not in self._kept:
             channels = self._program.channels
             counted = sorted(np.flatnonzero(counter_of >= 0), key=counter_of.__getitem__)
-            weights = [dict(enumerate(infection_weights(self.model))), *[{k: 1} for k in counted]]
+            weights: list[Any] = [dict(enumerate(infection_weights(self.model)))]
+            weights += [{k: 1} for k in counted]
             parts = [self._sums @ channels.changes, *map(channels.counted, weights)]
             self._kept[key] = sparse.csr_array(sparse.vstack(parts).T)
             self._kept[key].eliminate_zeros()

@@ -26,6 +26,7 @@ import numpy as np
 from numba import types
 
 from kermack.formats import cache
+from kermack.formats.terminal import is_watched
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from kermack\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
@@ -39,7 +40,7 @@ class _Notice:
 
     def show(self) -> None:
         with suppress(Exception):
-            if not self.is_shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            if not self.is_shown and is_watched():
                 self.is_shown = True
                 print(self.text, end="", file=sys.stderr, flush=True)
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from kermack.formats.terminal import is_watched
+
 _QUIET_SECONDS = 0.5
 _SECONDS_BETWEEN_LINES = 5.0
 
@@ -20,7 +22,7 @@ def progress_bar(
 
     Where it is asked for and there is no terminal, it is a line every few seconds.
     """
-    is_live = (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    is_live = is_watched()
     done, last = 0, time.monotonic()
     bar: Any = None
 

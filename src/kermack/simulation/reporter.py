@@ -39,7 +39,7 @@ class Reporter:
         ).reshape(len(each), len(counted) + 1)
         strata = process.strata or ()
         first = self._at(np.zeros(1))
-        self._is_split = any(np.shape(first.get(name))[-1:] > (1,) for name in used)
+        self._is_split = any(np.shape(first.get(name, 0))[-1:] > (1,) for name in used)
         is_kept = bool(strata) and (request.by_place or len(strata) <= _FEW_PLACES)
         self._is_split |= is_kept
         by_place = request.by_place or (self._is_split and bool(used & set(model.compartments)))

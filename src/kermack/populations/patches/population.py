@@ -122,6 +122,8 @@ class Patches(Axis):
             return
         else:
             residents = self._sizes.fixed
+            if abs(residents.sum() - 1) < 0.02:  # shares, which another axis may turn into people
+                return
             most = coupling.numbers.fixed.max(initial=0)
             if 0 < most < 1 and residents.max() >= 10 and "scale" not in coupling.options:
                 raise InputError(

@@ -18,7 +18,7 @@ POPULATIONS = {
     "groups": ("sizes = [20, 10]\ncontacts = [[1, 0.5], [1, 0.5]]", 1),
     "combined": (
         'age = { kind = "groups", sizes = [20, 10], contacts = [[1, 0.5], [1, 0.5]] }\n'
-        'town = { kind = "patches", sizes = [0.5, 0.5], commuting = [[0, 3], [3, 0]] }',
+        'town = { kind = "patches", sizes = [15, 15], commuting = [[0, 3], [3, 0]] }',
         1,
     ),
     "households": ("sizes = { 1 = 1, 2 = 1 }\nwithin = 1", 1.1),

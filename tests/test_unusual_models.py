@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import kermack as km
@@ -145,3 +146,13 @@ def test_a_saturating_factor_among_people_who_differ():
     nearly_alike = km.Heterogeneous({"distribution": "gamma", "cv": 1e-4})
     expected = km.solve(scenario(text), 10)["R"]
     assert km.solve(scenario(text, nearly_alike), 10)["R"] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("burst", ["100 V : I", "100 V + D : I", "100 V after erlang(1, 3)"])
+def test_virions_of_a_burst_are_not_the_cells_that_they_came_from(burst):
+    model = km.Model(f"T -> I : T*V/1e5\nI -> {burst}\nV -> : 2*V")
+    found = km.analyze(km.Scenario(model, initial={"T": 1000, "V": 5000}))
+    assert found.r0.value == pytest.approx(0.5)
+    assert found.outbreak_probability == 0
+    share = found.final_size.attack_rate  # each virion ever present infects for a time of 1/2
+    assert 1 - share == pytest.approx(np.exp(-(5000 + 1e5 * share) / 2e5))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ import numpy as np
 
 from kermack.analysis.ranges import checked_time
 from kermack.analysis.reproduction import invasion, require_pools
+from kermack.analysis.waiting_times import with_more_stages
 from kermack.engine.interpreted import solution
 from kermack.errors import ComputationError, InputError, NotApplicable
 from kermack.model.flows import owners
@@ -94,9 +96,18 @@ class GenerationTime(Result):
         core = self._core
         return NextGeneration(core.f * (value / core.radius), core.v).growth_rate
 
-    @property
+    @cached_property
     def notes(self) -> tuple[str, ...]:
-        return self._scenario._system.notes
+        if (finer := with_more_stages(self._scenario, self.at)[0]) is None:
+            return self._scenario._system.notes
+        other = generation_time(finer, at=self.at)
+        found = f"a mean of {other.mean:.4g} and an sd of {other.sd:.4g}"
+        if self._conversion:
+            with suppress(InputError):
+                value = other.r0(self._conversion["growth_rate"])
+                found += f", and R0 = {value:.4g} at this growth rate"
+        note = f"Twice the stages give {found}. The true values may be further off than that."
+        return (note, *self._scenario._system.notes)
 
     @property
     def times(self) -> np.ndarray:

@@ -44,6 +44,20 @@ class WaitingTimes:
         return plain(vars(self))
 
 
+def with_more_stages(scenario: Scenario, at: float) -> tuple[Scenario | None, float]:
+    """With twice the stages in each inexact wait, if that helps; and the share of error left."""
+    model, values = scenario._written, [system_at(scenario._system, at).values]
+    now = errors(model, values) if model.waits else {}
+    if (rough := [k for k in now if now[k] > EXACT]) and scenario._system.size <= _MOST_STATES:
+        counts = [min(2 * n, MOST_STAGES) if k in rough else n for k, n in model.counts.items()]
+        with suppress(KermackError):
+            other = scenario._with_stages(tuple(counts))
+            ratio = sum(errors(other._written, values).values()) / sum(now.values())
+            if ratio < 0.9 and other._system.size <= 2 * _MOST_STATES:
+                return other, ratio
+    return None, 0.0
+
+
 def waiting_times(
     scenario: Scenario, at: float, growth_rate: float | None, probability: float | None
 ) -> list[Finding]:
@@ -57,15 +71,8 @@ def waiting_times(
         Staging(model.plain.flows[k].arrow, wait.text, model.counts[k], now[k] <= EXACT, now[k])
         for k, wait in model.waits.items()
     )
-    rough = [k for k in now if now[k] > EXACT]
-    finer, ratio = None, 0.0
-    if rough and scenario._system.size <= _MOST_STATES:
-        counts = [min(2 * n, MOST_STAGES) if k in rough else n for k, n in model.counts.items()]
-        with suppress(KermackError):
-            other = scenario._with_stages(tuple(counts))
-            then = errors(other._written, values)
-            ratio = sum(then.values()) / sum(now.values())
-            finer = other if ratio < 0.9 and other._system.size <= 2 * _MOST_STATES else None
+    rough = any(error > EXACT for error in now.values())
+    finer, ratio = with_more_stages(scenario, at)
 
     def error(answer: float | None, again: Callable[[Scenario], float]) -> float | None:
         if answer is not None and not rough:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -59,7 +60,9 @@ class Flow:
 
     @property
     def target(self) -> str | None:
-        return next((name for name, step in self.changes if step > 0), None)
+        """What bursts out, as in `I -> 100 V`, is not the one who left. A cell may give two."""
+        most = -2 * sum(step for _, step in self.changes if step < 0) or math.inf
+        return next((name for name, step in self.changes if 0 < step <= most), None)
 
     @property
     def gains(self) -> list[str]:

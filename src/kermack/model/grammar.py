@@ -138,6 +138,13 @@ def parse(place: SourceLocation, start: str) -> Tree[Token]:
 def _syntax_error(
     error: UnexpectedInput, text: str, place: SourceLocation, start: str
 ) -> InputError:
+    law = r"(->|→|⟶)[^:]*:\s*(after\s+)?((gamma|erlang|lognormal|weibull)\s*\([^()]*,[^()]*\))\s*$"
+    if start == "statement" and (misplaced := re.search(law, text)):
+        raise InputError(
+            "a waiting time stands in place of the colon and the rate",
+            f"Write '{text.partition(':')[0].strip()} after {misplaced[3]}'.",
+            place.at(*misplaced.span(3)),
+        )
     after = re.search(r"(->|→|⟶)[^:]*\bafter\b(?!\s*[:+]|\s+\w+\s*\()", text)
     if after and start == "statement":
         return InputError(

@@ -21,6 +21,7 @@ from kermack.model.stages import restaged
 
 AMOUNTS = ("people", "share", "rate")
 TIMES = ("from", "until", "duration", "every")
+_LENGTH = re.compile(r"[\d. ]*((?:hour|day|week|month|year)s?)")
 
 
 @dataclass(frozen=True)
@@ -190,6 +191,10 @@ class Measure:
                     f"{key} does not go with a condition", "Give until as a time.", key
                 )
         for key in (*TIMES, *AMOUNTS):
+            named = _LENGTH.fullmatch(str(keys.get(key)))
+            if named and named[1] not in model.parameters:
+                remedy = "Give a number in the scenario's unit of time, such as 14 or 365.25."
+                raise self.error(f"{key} takes no unit", remedy, key)
             if key in keys and not (key == "until" and is_released):
                 self._number(key, keys[key], key)
         instants = keys.get("at", [])

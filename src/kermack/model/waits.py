@@ -127,6 +127,9 @@ class Wait:
                 is_sound, remedy = (found >= 1e-8) & (found <= 0.5), "Give 1e-8 to 0.5."
             else:
                 is_sound, remedy = (found > 0) & (found < np.inf), "Give a positive number."
+                remedy += " The mean and sd are those of the time, not of its logarithm." * (
+                    "lognormal" in self.text
+                )
                 remedy += " For a time that never varies, write fixed(mean)." * (key == "sd")
             if not is_sound.all():
                 what = "number of stages" if key == "stages" else key

@@ -96,7 +96,7 @@ def statements(result: Analysis) -> Markup:
         (f"Near the disease-free state{held}", early),
         ("From the initial state", _trajectory(result)),
         ("In the long run", [] if result.equilibria is None else long_run(result.equilibria)),
-        ("Invasion numbers", strains.sentences(result.invasion_numbers)),
+        (strains.title(result), strains.sentences(result.invasion_numbers)),
         *[(cycles.REACHED, list(cycles.sentences(cycle))) for cycle in result.limit_cycles],
         *[(finding.title, list(finding.lines)) for finding in result._findings],
         ("Notes", list(result.notes)),

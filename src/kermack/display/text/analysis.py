@@ -28,7 +28,7 @@ def describe(result: Analysis) -> str:
         _without_r0(result) if result.r0 is None else reproduction.findings(result.r0),
         "" if result.generation_time is None else generation_time.findings(result.generation_time),
         "" if result.equilibria is None else equilibria.findings(result.equilibria, result.r0),
-        strains.findings(result.invasion_numbers),
+        strains.findings(result),
         *map(cycles.reached, result.limit_cycles),
         _trajectory(result),
         *own,

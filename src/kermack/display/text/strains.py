@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from kermack.analysis.analyze import Analysis
 from kermack.analysis.strains import InvasionNumber
 from kermack.display.words import near_one, number, paragraph
 
 _SHOWN = 12
 
 
-def findings(found: Sequence[InvasionNumber]) -> str:
-    lines = [paragraph(line, 2, 4) for line in sentences(found)]
-    return "\n".join(["Invasion numbers", *lines]) if lines else ""
+def title(result: Analysis) -> str:
+    if result._scenario.model.depends_on_time and result.equilibria is not None:
+        return f"Invasion numbers, if the rates stayed as at t = {result.equilibria.at:g}"
+    return "Invasion numbers"
+
+
+def findings(result: Analysis) -> str:
+    lines = [paragraph(line, 2, 4) for line in sentences(result.invasion_numbers)]
+    return "\n".join([title(result), *lines]) if lines else ""
 
 
 def sentences(found: Sequence[InvasionNumber]) -> list[str]:

@@ -122,8 +122,6 @@ class Patches(Axis):
             return
         else:
             residents = self._sizes.fixed
-            if abs(residents.sum() - 1) < 0.02:  # shares, which another axis may turn into people
-                return
             most = coupling.numbers.fixed.max(initial=0)
             if 0 < most < 1 and residents.max() >= 10 and "scale" not in coupling.options:
                 raise InputError(
@@ -152,7 +150,9 @@ class Patches(Axis):
             raise InputError(
                 f"'{self.names[at]}' has more travellers than residents: {leaving[at]:,.10g} "
                 f"commute out of {residents[at]:,.10g}",
-                "Check that rows are homes and columns workplaces, and that the units agree.",
+                "Give these sizes as people, and those of any other axis as shares."
+                if residents.sum() < 1.02
+                else "Check that rows are homes and columns workplaces, and that the units agree.",
                 place,
             )
 

@@ -12,7 +12,7 @@ demo: .venv/.installed
 test: lint
 	$(BIN)/pytest -q -n auto
 
-lint: .venv/.installed-test
+lint: .venv/.installed-test .venv/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

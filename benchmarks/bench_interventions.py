@@ -118,15 +118,17 @@ def daily(years: int) -> Callable[[], object]:
 def measure() -> Iterator[Row]:
     scenario, exact = job(), chained("DOP853", 1e-13)
 
-    def weekly() -> np.ndarray:
-        """From a new copy, so that nothing is kept from the last round."""
-        solution = km.solve(scenario.with_parameters(beta=BETA), YEAR, every=7)
+    def weekly(built: km.Scenario | None = None) -> np.ndarray:
+        """By default from a new copy, which has to build its systems."""
+        solution = km.solve(built or scenario.with_parameters(beta=BETA), YEAR, every=7)
         return solution.cumulative_by_place["admissions"]
 
     error = np.abs(weekly() - exact).max() / exact.max()
     method, rtol = as_accurate(error, exact)
     peer = partial(chained, method, rtol)
-    ours, theirs = interleaved(weekly, peer, rounds=15, clock=time.process_time)
+    ours, _, again, theirs = interleaved(
+        weekly, peer, partial(weekly, scenario), peer, rounds=20, clock=time.process_time
+    )
     yield Row(
         "Closure and campaign in 16 age groups, weekly for a year, against chained `solve_ivp`",
         theirs / ours,
@@ -135,6 +137,7 @@ def measure() -> Iterator[Row]:
         f"error {error:.0e}",
         at_least=20,
     )
+    yield Row("The same, of a scenario that is built", theirs / again, "x", f"{1e3 * again:.2f} ms")
     one, ten = interleaved(daily(1), daily(10), rounds=3, clock=time.process_time)
     yield Row(
         "Ten years of daily values against one year",

@@ -443,7 +443,8 @@ class _Builder:
     def system(self, model: Model, values: Values) -> System:
         require_enough_stages(self._scenario._written, values, bool(self._scenario._fixed_stages))
         written = self._scenario._written.plain
-        if not written.written.allows_negative_rates:
+        is_new = any(values[n] is not self._scenario._values[n] for n in written.kinetics.used)
+        if is_new and not written.written.allows_negative_rates:
             written.kinetics.check_signs(values, self._scenario._parameters.locations)
         return self._scenario._built(model, values, self._initial)
 

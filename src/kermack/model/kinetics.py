@@ -60,6 +60,12 @@ class Kinetics:
         return rates
 
     @cached_property
+    def used(self) -> frozenset[str]:
+        """The parameters that some rate holds."""
+        names = {name for flow in self.flows for name in names_in(flow.rate)}
+        return frozenset(names - {state.name for state in self._states})
+
+    @cached_property
     def _probes(self) -> tuple[np.ndarray, list[int]]:
         shares = np.random.default_rng(0).uniform(0.1, 1, (3, len(self._states)))
         steady = [i for i, flow in enumerate(self.flows) if not flow.rate.has(TIME)]

@@ -275,6 +275,8 @@ class Outputs:
 
         What is in proportion to people is added up over the strata, and the rest taken of totals.
         """
+        if expression.is_Symbol and expression.name in people:
+            return people[expression.name].sum(axis=-1, keepdims=True)
         by_stratum = {n for n in names_in(expression) if np.shape(parameters.get(n, 0))[-1:] > (1,)}
         variables = {sympy.Symbol(name) for name in people}
         known = dict(parameters)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import graphlib
 import math
 import numbers
@@ -49,7 +50,12 @@ def in_order(needs: Mapping[str, set[str]], locations: Mapping[str, SourceLocati
 
 
 def names_in(expression: Expr) -> set[str]:
-    return {symbol.name for symbol in expression.free_symbols if symbol != TIME}
+    return set(_names_in(expression))
+
+
+@functools.lru_cache(maxsize=4_096)
+def _names_in(expression: Expr) -> frozenset[str]:
+    return frozenset(symbol.name for symbol in expression.free_symbols if symbol != TIME)
 
 
 @dataclass(frozen=True)

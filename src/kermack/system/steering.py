@@ -43,6 +43,7 @@ class Steering:
         self.watched: list[Expr] = []
         self.until = -math.inf  # when to come back
         self._idle: On = frozenset()
+        self._piece = Piece(0.0, 0.0, timeline.values, {})
         self._moved_at = -math.inf
         self._left: dict[int, float] = {}  # by the campaigns that are still to run out
 
@@ -77,9 +78,7 @@ class Steering:
                 break
         self.watched = self._board.watched(0, t)
         self._levels = levels_of(self.watched)
-        self.until = min(
-            self._piece.end, timeline.next_knot(t), self._board.off_at.min(initial=math.inf)
-        )
+        self.until = min(self._piece.end, timeline.next_knot(t), *self._board.off_at[0].tolist())
         before, self._left = self._left, {}
         for k in self.on - self._idle:
             if timeline.measures[k].is_rationed:
@@ -88,8 +87,8 @@ class Steering:
 
     def _enter(self, t: float) -> None:
         self.on = self._board.in_force(0, t)
-        self._piece = self._timeline.piece(t, self.on, self._idle & self.on)
-        self.system = self._timeline.system(self._piece)
+        if (piece := self._timeline.piece(t, self.on, self._idle & self.on)) is not self._piece:
+            self._piece, self.system = piece, self._timeline.system(piece)
 
     def _note(self, t: float) -> None:
         on = self._board.in_force(0, t)
@@ -121,7 +120,9 @@ class Steering:
         if (left := self._waiting(k, y)) > 10 * self._piece.values[FEWEST]:
             self._left[k] = left
             if (speed := -self._waiting(k, system.rhs(t, y[: system.size]))) > 0:
+                # Each tenth nearer costs as many steps, so it aims just under what counts as none.
                 spared = min(0.02, (left / max(before, left)) ** 1.7)
+                spared = max(spared, 8 * self._piece.values[FEWEST] / left)
                 self.until = min(self.until, t + max((1 - spared) * left / speed, 1e-14 * t))
             return
         assert move

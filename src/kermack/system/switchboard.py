@@ -56,7 +56,7 @@ class Switchboard:
         return came
 
     def in_force(self, row: int, t: float) -> On:
-        own = [k for k, on in zip(self._timeline.triggered, self.on[row], strict=True) if on]
+        own = [k for column, k in enumerate(self._timeline.triggered) if self.on[row, column]]
         return self._timeline.scheduled(t).union(own)
 
     def watched(self, row: int, t: float) -> list[Expr]:

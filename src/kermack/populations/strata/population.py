@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable, SourceLocation
 from kermack.formats.reference import as_reference
 from kermack.model.model import Model
-from kermack.model.parameters import Value, Values, names_in, read_value
+from kermack.model.parameters import Values, WatchedValues, read_value
 from kermack.model.population_size import N
 from kermack.populations.population import Population, Setting
 from kermack.populations.strata.ageing import Ageing
@@ -36,25 +35,11 @@ _MOST_LINKS = 100_000_000  # between strata, of contact, commuting and migration
 Built = TypeVar("Built")
 
 
-class _WatchedValues(Values):
-    """It notes the parameters that its numbers are computed from."""
-
-    def __init__(self, values: Values) -> None:
-        super().__init__(values)
-        self.used = {N.name}
-
-    def number(self, given: Any, what: str, place: SourceLocation | None = None) -> Value:
-        value = super().number(given, what, place)
-        if isinstance(read := read_value(given, self, what, place), Expr):
-            self.used |= names_in(read)
-        return value
-
-
 class StrataPopulation(Population):
     _names: Names
     _read_notes: list[str]
     _files: dict[Any, Arranged]
-    _kept: dict[str, tuple[Any, dict[str, Value], Any]]
+    _kept: dict[str, list[tuple[Any, dict[str, Any], Any]]]
     _migration: Mapping[str, Coupling] = {}  # as it was given, if there is one axis
     _folder: Path | None = None  # of the scenario file
 
@@ -135,12 +120,14 @@ class StrataPopulation(Population):
         self, name: str, key: Any, values: Values, build: Callable[[Values], Built]
     ) -> Built:
         """Built anew only for another `key`, or when a parameter that went into it changes."""
-        if (kept := self._kept.get(name)) and kept[0] == key:
+        for kept in (last := self._kept.get(name, [])):
             pairs: Any = ((values.get(used), old) for used, old in kept[1].items())
-            if all(new is old or np.array_equal(new, old) for new, old in pairs):
+            if kept[0] == key and all(new is old or np.array_equal(new, old) for new, old in pairs):
                 return kept[2]
-        built = build(watched := _WatchedValues(values))
-        self._kept[name] = (key, {n: values.get(n) for n in watched.used}, built)
+        built = build(watched := WatchedValues(values))
+        used = {n: values.get(n) for n in (N.name, *watched.used)}
+        # With an intervention and without it take turns, so a small population keeps both.
+        self._kept[name] = [(key, used, built), *last[: len(self.names) < 1_000]]
         return built
 
     def __getstate__(self) -> dict[str, Any]:

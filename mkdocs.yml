@@ -1,5 +1,5 @@
 site_name: kermack
-use_directory_urls: false  # so that site/index.html opens without a server
+use_directory_urls: false  # so that site/index.html opens without a server; search needs one
 exclude_docs: site.py
 hooks: [docs/site.py]
 validation:
@@ -19,6 +19,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            filters: ["^(with_(parameters|initial|interventions|closure)|without)$"]
             show_bases: false
             heading_level: 2
             merge_init_into_class: true

@@ -16,7 +16,7 @@ GALLERY = re.findall(r"^\| `(\w+)` \| ([^|]+) \|", (DOCS / "gallery.md").read_te
 
 def _figure(name: str) -> bytes:
     figure, image = Figure((6, 3.2), 90, layout="constrained"), io.BytesIO()
-    km.analyze(km.load(name)).plot(figure.subplots())
+    km.analyze(km.load(name)).plot(figure.subplots(), panel="infected")
     figure.savefig(image, format="png")
     return image.getvalue()
 
@@ -38,7 +38,7 @@ def on_page_markdown(markdown, page, **_):
     """Mathematics is written as GitHub shows it. As MathML, it needs no script."""
     if page.file.src_uri == "gallery.md":
         markdown += "".join(
-            f"\n## {name}\n\n{shows}.\n\n![Its trajectory](images/{name}.png)\n"
+            f"\n## {name}\n\n{shows}.\n\n![The infected over time](images/{name}.png)\n"
             for name, shows in GALLERY
         )
     block = re.compile(r"^```math\n(.*?)^```", re.M | re.S)

@@ -52,7 +52,7 @@ class Scenario(Drawable):
         data: For `fit`: mappings with the keys of a file's [[data]] tables.
         fit: For `fit`: the range or the prior of each number that is unknown.
 
-    Example:
+    Examples:
         >>> sir = Model("S -> I : beta*S*I/N \\n I -> R : I/5", {"beta": {"r0": 2.5}})
         >>> Scenario(sir, initial={"S": 990, "I": 10}).parameters
         {'beta': 0.5}

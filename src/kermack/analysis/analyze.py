@@ -108,7 +108,7 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
         subject: A scenario, or a model on its own.
         at: The time or date at which rates that change are held.
 
-    Example:
+    Examples:
         >>> [each.kind for each in analyze(load("measles")).equilibria]
         ['disease-free', 'endemic']
     """

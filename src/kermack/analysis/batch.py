@@ -78,7 +78,7 @@ def solve_many(
         points: The number of evenly spaced output times.
         times: The output times or dates, in place of `until`.
 
-    Example:
+    Examples:
         >>> solve_many(load("sir"), {"beta": [1.0, 1.5, 2.0]}, 20)["I"].shape
         (3, 201)
     """

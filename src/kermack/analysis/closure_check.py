@@ -130,7 +130,7 @@ def check_closures(
         workers: How many cores to use. By default all.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> contacts = Network(degrees={4: 1}, size=200)
         >>> small = Scenario(load("sir").model, contacts, initial={"S": 195, "I": 5})
         >>> gaps = check_closures(small, closures=["pairwise"], runs=10, seed=1).closures

@@ -146,7 +146,7 @@ def compare(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> table = compare([load("sir"), load("household_influenza")]).to_markdown()
     """
     if fits := _fits(scenarios):

@@ -112,7 +112,7 @@ def control(
         maximize: Likewise.
         keep: Limits, such as "beds < 500".
 
-    Example:
+    Examples:
         >>> vary = {"vaccination.from": (0, 100)}
         >>> aim = {"keep": "beds < 2000", "maximize": "vaccination.from"}
         >>> latest = control(load("school_closure"), vary, until=365, **aim).parameters

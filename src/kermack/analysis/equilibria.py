@@ -143,7 +143,7 @@ def equilibria(subject: Scenario | Model, *, at: Any = 0.0) -> Equilibria:
         subject: A scenario, or a model on its own.
         at: The time or date at which rates that change are held.
 
-    Example:
+    Examples:
         >>> [each.stability for each in equilibria(load("measles"))]
         ['unstable', 'stable']
     """

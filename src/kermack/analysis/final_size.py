@@ -77,7 +77,7 @@ def final_size(subject: Scenario | Model) -> FinalSize:
     Args:
         subject: A scenario, or a model on its own.
 
-    Example:
+    Examples:
         >>> round(final_size(load("sir").with_parameters(beta="2*gamma")).attack_rate_limit, 4)
         0.7968
     """

@@ -90,7 +90,7 @@ def final_size_distribution(
         subject: A scenario, or a model on its own.
         major: The new infections from which an outbreak is major. By default n^(2/3) of n people.
 
-    Example:
+    Examples:
         >>> chances = final_size_distribution(load("sir").with_initial(S=50)).probabilities
     """
     scenario = as_scenario(subject)

@@ -130,7 +130,7 @@ def generation_time(subject: Scenario | Model, *, at: Any = 0.0) -> GenerationTi
         subject: A scenario, or a model on its own.
         at: The time or date at which rates that change are held.
 
-    Example:
+    Examples:
         >>> round(generation_time(load("sir")).r0(growth_rate=0.5), 6)
         2.1
     """

@@ -125,7 +125,7 @@ def impact(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> averted = impact(load("school_closure"), 365)["all"].averted["admissions"]
     """
     scenario, level = as_fitted(as_scenario(subject), draws), checked_level(level)

@@ -28,7 +28,7 @@ def outbreak_probability(subject: Scenario | Model, *, at: Any = 0.0) -> float:
         subject: A scenario, or a model on its own.
         at: The time or date at which they arrive.
 
-    Example:
+    Examples:
         >>> round(outbreak_probability(load("sir").with_parameters(beta="2*gamma")), 6)
         0.5
     """

@@ -110,7 +110,7 @@ def persistence(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> persistence(load("sis").with_initial(S=20, I=5)).method
         'exact'
     """

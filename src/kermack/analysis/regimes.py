@@ -110,7 +110,7 @@ def regime_map(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> grid = regime_map(load("sis"), {"beta": (0.1, 3), "gamma": (0.1, 3)}, points=5).regime
     """
     scenario = varied_scenario(subject, at)

@@ -292,7 +292,7 @@ def r0(subject: Scenario | Model, *, at: Any = 0.0) -> Reproduction:
         subject: A scenario, or a model on its own.
         at: The time or date at which rates that change are held.
 
-    Example:
+    Examples:
         >>> r0(load("sir")).formula
         beta/gamma
     """

@@ -103,7 +103,7 @@ def sweep(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> found = sweep(load("sis"), {"beta": (0.01, 5)}).bifurcations
     """
     scenario = varied_scenario(subject, at)

@@ -54,7 +54,7 @@ def threshold(
         at: The time or date at which rates that change are held.
         periodic: Take the threshold of the periodic R0, in place of holding the rates.
 
-    Example:
+    Examples:
         >>> round(threshold(load("sir"), "beta").value, 4)
         0.4545
     """

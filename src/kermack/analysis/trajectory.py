@@ -324,7 +324,7 @@ def solve(
         tolerance: How near the equilibrium counts as settled, where a population reports that.
         every: The time from one output to the next, in place of `points`.
 
-    Example:
+    Examples:
         >>> weekly = solve(load("sir"), 140, every=7).outputs["infections"]
     """
     if not 1e-8 <= tolerance < 1:

@@ -94,7 +94,7 @@ def uncertainty(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> spread = uncertainty(load("sir"), {"beta": (1, 2)}, samples=50, seed=1)
     """
     subject = as_fitted(as_scenario(subject), draws)

@@ -19,7 +19,7 @@ def example_paths() -> dict[str, Path]:
 def list_examples() -> dict[str, str]:
     """The title of each shipped example, by the name that `load` takes.
 
-    Example:
+    Examples:
         >>> "measles" in list_examples()
         True
     """
@@ -40,7 +40,7 @@ def copy_example(name: str, destination: str | os.PathLike[str] | None = None) -
         name: As `list_examples` gives it.
         destination: The file or the folder to copy it to.
 
-    Example:
+    Examples:
         >>> path = copy_example("sir", "my_sir.toml")
     """
     paths = example_paths()

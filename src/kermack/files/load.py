@@ -19,7 +19,7 @@ def load(source: str | os.PathLike[str]) -> Scenario:
     Args:
         source: A scenario file, an SBML file, or the name of a shipped example.
 
-    Example:
+    Examples:
         >>> load("sir").model.compartments
         ('S', 'I', 'R')
     """

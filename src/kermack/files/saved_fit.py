@@ -31,7 +31,7 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     Args:
         path: The file.
 
-    Example:
+    Examples:
         >>> fit(load("seir"), evaluate=True).save("seir.nc")
         >>> load_fit("seir.nc").method
         'evaluation'

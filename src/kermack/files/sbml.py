@@ -27,7 +27,7 @@ def to_sbml(subject: Scenario | Model, path: str | os.PathLike[str] | None = Non
         subject: A scenario, or a model on its own.
         path: A file to write it to as well.
 
-    Example:
+    Examples:
         >>> text = to_sbml(load("sir"))
     """
     from kermack.files.sbml_timeline import additions_for

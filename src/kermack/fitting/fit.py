@@ -67,7 +67,7 @@ def fit(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> found = fit(load("seir"), forecast=14)
         >>> found["r0"].low < found["r0"].value < found["r0"].high
         True

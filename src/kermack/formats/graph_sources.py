@@ -47,7 +47,7 @@ def read_graph(
         repeats: "count" weighs a pair by how often it is listed.
         id: The node attribute to take names from.
 
-    Example:
+    Examples:
         >>> read_graph([("a", "b"), ("b", "c")]).size
         3
     """

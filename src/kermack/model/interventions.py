@@ -44,7 +44,7 @@ class Intervention:
         rate: The rate at which it moves each person.
         where: The strata in which it acts: their names, or lists of names by axis.
 
-    Example:
+    Examples:
         >>> masks = Intervention("masks", from_=30, until=60, scale={"beta": 0.7})
     """
 

@@ -42,7 +42,7 @@ class Model(Drawable):
         infected: The infected compartments, in place of those that the structure gives.
         new_infections: Likewise the flows, such as "S -> E", or their rates, that make up F.
 
-    Example:
+    Examples:
         >>> Model("S -> I : beta*S*I/N; I -> R : I/5", {"beta": 0.5}).compartments
         ('S', 'I', 'R')
     """

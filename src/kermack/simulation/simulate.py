@@ -85,7 +85,7 @@ def simulate(
         executor: A `concurrent.futures` executor or a Dask client to do the work.
         progress: Whether to show progress. By default it is shown on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> simulate(load("sir"), runs=100, seed=1).runs
         100
     """

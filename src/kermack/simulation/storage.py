@@ -18,7 +18,7 @@ def load_ensemble(path: str | os.PathLike[str]) -> Ensemble:
     Args:
         path: Its NetCDF or CSV file.
 
-    Example:
+    Examples:
         >>> simulate(load("sir"), runs=10, seed=1).save("runs.nc")
         >>> load_ensemble("runs.nc").runs
         10

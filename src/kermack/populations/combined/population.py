@@ -42,7 +42,7 @@ class Combined(Population):
         sizes: A table with a column for each axis and one of people, or an array with a dimension
             for each. Without it the axes are independent, and all but the first may give shares.
 
-    Example:
+    Examples:
         >>> ages = Groups([0.2, 0.8], [[8, 4], [1, 6]], names=["child", "adult"])
         >>> towns = Patches({"city": 90_000, "port": 10_000}, commuting=[[0, 500], [2_000, 0]])
         >>> Combined({"region": towns, "age": ages}).names

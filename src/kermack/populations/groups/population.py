@@ -53,7 +53,7 @@ class Groups(Axis):
             enter the first.
         contact_bands: The matrix's own bands, where its labels do not give them.
 
-    Example:
+    Examples:
         >>> Groups({"child": 200, "adult": 800}, [[8, 4], [1, 6]]).names
         ('child', 'adult')
     """

@@ -54,7 +54,7 @@ class Heterogeneous(Population):
         among: A compartment of the only population that differs.
         classes: Asks for that many quadrature classes, also where the exact reduction holds.
 
-    Example:
+    Examples:
         >>> varied = Heterogeneous(susceptibility={"distribution": "gamma", "cv": 1})
     """
 

@@ -82,7 +82,7 @@ def remaining_susceptibility(trajectory: Any) -> Remaining:
     Args:
         trajectory: What `solve` gave for a heterogeneous population.
 
-    Example:
+    Examples:
         >>> left = remaining_susceptibility(solve(load("varying_susceptibility"), 50)).mean
     """
     system = getattr(trajectory, "_systems", [None])[0]

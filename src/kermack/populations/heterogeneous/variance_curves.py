@@ -67,7 +67,7 @@ def final_size_by_variance(
         variances: Of susceptibility.
         distributions: The families to compare, by name.
 
-    Example:
+    Examples:
         >>> shares = final_size_by_variance(2.5, variances=[0, 1, 2]).attack_rate["gamma"]
     """
     if not (isinstance(r0, numbers.Real) and 0 <= float(r0) < math.inf):

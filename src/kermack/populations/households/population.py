@@ -62,7 +62,7 @@ class Households(HouseholdPopulation):
         members: In a `Combined` population with groups, in place of `sizes`: a table with a column
             for each group and one of households.
 
-    Example:
+    Examples:
         >>> homes = Households({1: 30, 2: 34, 3: 16, 4: 20}, within=0.3)
     """
 

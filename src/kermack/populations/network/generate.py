@@ -25,7 +25,7 @@ def random_graph(degrees: Any, size: int | None = None, *, seed: int | None = No
         size: The number of nodes. A list of each node's degree needs none.
         seed: Repeats the random numbers of an earlier result.
 
-    Example:
+    Examples:
         >>> random_graph({3: 1}, 100, seed=1).size
         100
     """

@@ -40,7 +40,7 @@ class Network(Population):
         of_infector: The parameters by group that belong to the infector, and not the node that
             moves.
 
-    Example:
+    Examples:
         >>> contacts = Network(degrees={"distribution": "poisson", "mean": 8})
     """
 

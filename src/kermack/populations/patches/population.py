@@ -44,7 +44,7 @@ class Patches(Axis):
         away: The share of their time that commuters spend there. By default a third.
         commuters: The compartments that commute. By default all of the host's.
 
-    Example:
+    Examples:
         >>> Patches({"city": 90_000, "port": 10_000}, commuting=[[0, 500], [2_000, 0]]).names
         ('city', 'port')
     """

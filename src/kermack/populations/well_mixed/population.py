@@ -16,7 +16,7 @@ from kermack.system.process import Process
 class WellMixed(Population):
     """Everyone meets everyone: the rates are used as they are written.
 
-    Example:
+    Examples:
         >>> WellMixed().kind
         'well-mixed'
     """

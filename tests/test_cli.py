@@ -117,3 +117,11 @@ runpy.run_module("kermack", run_name="__main__")
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr.strip()) == (130, "")
+
+
+def test_a_closed_pipe_does_not_cost_the_files(tmp_path):
+    command = [sys.executable, "-m", "kermack", "analyze", "sir", "--out", tmp_path / "a.json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        run.stdout.close()
+        assert (run.stderr.read(), run.wait()) == (b"", 0)
+    assert json.loads((tmp_path / "a.json").read_text())["r0"]["formula"] == "beta/gamma"

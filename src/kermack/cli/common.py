@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -91,7 +93,10 @@ def finish(
         to_csv(out)
     saving = out is not None and out.suffix.lower() == ".json"
     text = json.dumps(result.to_dict(), allow_nan=False) if as_json or saving else ""
-    print(text if as_json else result, flush=True)
+    try:
+        print(text if as_json else result, flush=True)
+    except BrokenPipeError:  # as under `| head`, which must not cost the files
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if saving and out:
         from kermack.formats.atomic import write_text
 

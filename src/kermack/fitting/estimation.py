@@ -181,7 +181,7 @@ class Estimation:
                 continue
             if each.at_bound and name in [u.name for u in self.problem.unknowns if u.is_noise]:
                 yield f"{name} is at the end of its range: the data has no scatter to spare."
-            elif each.at_bound:
+            elif each.at_bound and (each.low, each.high) != (None, None):
                 yield f"{name} sits on a bound, at {each.value:.4g}. The best value may lie beyond."
             elif open_ends := [
                 w for w, end in (("lower", each.low), ("upper", each.high)) if end is None

@@ -156,3 +156,9 @@ def test_virions_of_a_burst_are_not_the_cells_that_they_came_from(burst):
     assert found.outbreak_probability == 0
     share = found.final_size.attack_rate  # each virion ever present infects for a time of 1/2
     assert 1 - share == pytest.approx(np.exp(-(5000 + 1e5 * share) / 2e5))
+
+
+def test_a_contact_that_gives_several_cases_is_no_burst():
+    model = km.Model("S -> 5 I : 0.4*S*I/1000\nI -> : I")
+    found = km.final_size(km.Scenario(model, initial={"S": 1000, "I": 1e-9}))
+    assert found.attack_rate_limit == pytest.approx(0.79681213)

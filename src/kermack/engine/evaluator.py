@@ -20,7 +20,8 @@ from kermack.engine.language import (
 
 # A sum's row. Its weights are an address if it is FIXED, and else a position in `w`.
 # The columns of one that is WEIGHTED count from its SHIFT.
-KIND, SIZE, OUT, STEADY, STARTS, COLUMNS, WEIGHTS, UNROLLED, SHIFT = range(9)
+# Its first sums, IN_FOURS, share their columns with their neighbours, as in a contact matrix.
+KIND, SIZE, OUT, STEADY, STARTS, COLUMNS, WEIGHTS, UNROLLED, SHIFT, IN_FOURS = range(10)
 # A map's row, after the first four. Each link is an output, an operand and its stride.
 OPERANDS, VALUES, SLOPES, FIRST_SLOPE, LINKS, LINK_COUNT = range(4, 10)
 ROW = 10
@@ -46,7 +47,20 @@ def _product(row: Ints, weights: Floats, source: Lanes, out: Lanes) -> int:
 def weighted(row: Ints, weights: Lanes, source: Lanes, out: Lanes, adds: int) -> int:
     starts = ints_at(row[STARTS])
     columns = ints_at(row[COLUMNS])
-    for i in range(row[SIZE]):
+    i = 0
+    totals = {}
+    while i < row[IN_FOURS]:
+        count = starts[i + 1] - starts[i]
+        for q in (0, 1, 2, 3):
+            totals[q] = out[i + q] if adds else 0.0
+        for k in range(starts[i], starts[i + 1]):
+            entry = source[columns[k]]
+            for q in (0, 1, 2, 3):
+                totals[q] += weights[k + q * count] * entry
+        for q in (0, 1, 2, 3):
+            out[i + q] = totals[q]
+        i += 4
+    for i in range(row[IN_FOURS], row[SIZE]):
         total = out[i] if adds else 0.0
         for k in range(starts[i], starts[i + 1]):
             total += weights[k] * source[columns[k]]

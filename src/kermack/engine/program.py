@@ -70,6 +70,14 @@ def _shifted(stage: Sum, by_weights: dict[Any, Rows]) -> tuple[Rows, int]:
     return rows, 0
 
 
+def _in_fours(matrix: Any) -> int:
+    count, lengths = matrix.shape[0] // 4 * 4, np.diff(matrix.indptr)
+    if not (count and lengths[0] and np.all(lengths == lengths[0])):
+        return 0
+    columns = matrix.indices[: count * lengths[0]].reshape(-1, 4, lengths[0])
+    return count * bool(np.all(columns == columns[:, :1]))
+
+
 class _Plan:
     """The stages with their kernels, and with those of their derivatives if they are `by` some."""
 
@@ -91,6 +99,7 @@ class _Plan:
                 row[:], row[ev.SHIFT] = rows.row, shift
                 if stage.weights is not None:
                     row[[ev.KIND, ev.WEIGHTS]] = ev.WEIGHTED, stage.weights.start
+                    row[ev.IN_FOURS] = _in_fours(rows.matrix)
             row[[ev.OUT, ev.STEADY]] = stage.out.start, stage.out.is_steady
 
     def _map(self, row: np.ndarray, stage: Map, kernel: Kernel, by: By | None) -> None:

@@ -85,8 +85,9 @@ class Solver(Stepper):
         """The state at `end`, or a row for each of the ascending `times` from `start` to `end`."""
         self.start(y, start, p)
         wanted = np.ascontiguousarray([] if times is None else times, dtype=float)
-        states = np.empty((len(wanted), self._width))
-        self._ints[rk.TIMES : rk.OUTPUT + 1] = address(wanted), len(wanted), 0, address(states)
+        states, self._ints[rk.NEXT_TIME] = np.empty((len(wanted), self._width)), 0
+        if len(wanted):
+            self._ints[rk.TIMES : rk.OUTPUT + 1] = address(wanted), len(wanted), 0, address(states)
         try:
             while self.t < end and not self.has_halted:
                 for step in self.stretch(end, every_step=False):

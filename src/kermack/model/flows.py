@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
 
 import sympy
@@ -46,6 +45,7 @@ class Flow:
     place: SourceLocation = field(default=SourceLocation(), compare=False)
     wait: Wait | None = None
     origin: Flow | None = field(default=None, compare=False)
+    burst: tuple[str, ...] = ()  # gains that are no target
 
     @classmethod
     def between(
@@ -60,9 +60,15 @@ class Flow:
 
     @property
     def target(self) -> str | None:
-        """What bursts out, as in `I -> 100 V`, is not the one who left. A cell may give two."""
-        most = -2 * sum(step for _, step in self.changes if step < 0) or math.inf
-        return next((name for name, step in self.changes if 0 < step <= most), None)
+        gains = (name for name, step in self.changes if step > 0 and name not in self.burst)
+        return next(gains, None)
+
+    def with_burst(self, states: Set[Expr]) -> Flow:
+        """What comes out by itself, as in `I -> 100 V`, is not the one who left; two may be."""
+        lost = {sympy.Symbol(name): -step for name, step in self.changes if step < 0}
+        many = tuple(name for name, step in self.changes if step > 2 * sum(lost.values()) > 0)
+        is_burst = many and self.rate.free_symbols & states <= lost.keys()
+        return replace(self, burst=many) if is_burst else self
 
     @property
     def gains(self) -> list[str]:

@@ -118,6 +118,8 @@ class Model(Drawable):
             replace(flow, rate=substituted(flow.rate, definitions, flow.place))
             for flow in written.flows
         ]
+        states = frozenset(self.states)
+        given = [flow.with_burst(states) for flow in given]
         for name, rhs in equations.items():
             check_size(rhs, written.locations[name])
         totals: dict[Expr, Expr] = {}
@@ -125,7 +127,6 @@ class Model(Drawable):
         def paired(members: Sequence[str]) -> list[Flow]:
             if automatic and "N" not in parameters:
                 totals[_N] = sympy.Add(*map(sympy.Symbol, members))
-            states = frozenset(self.states)
             return with_equations(given, equations, written.locations, states, totals, parameters)
 
         flows = paired(self.compartments)

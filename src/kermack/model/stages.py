@@ -93,7 +93,7 @@ class StagedModel(Model):
                 for stage in self._stages[name]
             ]
         each = each.xreplace(self.sums)
-        return [Flow(changes, people * each, flow.place, origin=flow) for changes, people in parts]
+        return [Flow(c, people * each, flow.place, None, flow, flow.burst) for c, people in parts]
 
     def _rates(self, index: int, wait: Wait) -> Rates:
         count = self.counts[index]
@@ -129,6 +129,7 @@ class StagedModel(Model):
                     rate * Symbol(start),
                     flow.place,
                     origin=flow,
+                    burst=flow.burst,
                 )
                 for start, end, rate in steps
                 if rate != 0

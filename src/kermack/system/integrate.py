@@ -148,10 +148,12 @@ class Run(Generic[AnySystem]):
 
     def _stretches(self, times: np.ndarray) -> Iterator[Step[AnySystem]]:
         """From one knot to the next without returning to Python. `at` serves only `times`."""
+        wanted = set(times.tolist())
         while True:
             self._settle(self._solver.has_halted)
             start, y, on = self.t, self._y, self.steering.on if self.steering else On()
-            yield Step(start, start, y, partial(_first_rows, y[None]), self.system, on)
+            if start in wanted:
+                yield Step(start, start, y, partial(_first_rows, y[None]), self.system, on)
             if start >= times[-1]:
                 return
             self.t = min(float(times[-1]), self._until)

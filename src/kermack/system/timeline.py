@@ -20,6 +20,7 @@ from kermack.model.parameters import Parameters, Spread, Target, Values, names_i
 from kermack.model.series import Series
 from kermack.system.dynamics import Dynamics
 from kermack.system.strata import chosen_strata
+from kermack.system.timeline_checks import check_changes, series_notes
 from kermack.system.timetable import Timetable
 
 On = frozenset[int]  # the measures that are in force
@@ -77,7 +78,7 @@ class Timeline:
         numbers = {name for measure in measures for name in measure.numbers}
         self._changed = parameters.affected_by({n for m in measures for n in m.changes}) - numbers
         self.varying = builder.varying = self._following | self._changed
-        self._check()
+        check_changes(parameters, values, self.curves, measures, self.varying)
         ones = dict.fromkeys(self.varying, 1.0)
         self._idle = idle_flows(model, Values(values | ones))
         self.held_model: Model = driven(model, self._idle)
@@ -87,43 +88,6 @@ class Timeline:
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in ("baseline", "first")}
         return kept | {"_pieces": {}, "_systems": {}}
-
-    def _check(self) -> None:
-        for name in self.curves:
-            if needed := [
-                n for n in self.varying - {name} if name in self.parameters.affected_by({n})
-            ]:
-                raise InputError(
-                    f"the series '{name}' is written with {needed[0]}, which changes in time too",
-                    f"Give the series plain values, and multiply it by {needed[0]} elsewhere.",
-                    self.parameters.locations.get(name),
-                )
-        for name, target in self.parameters.of_type(Target).items():
-            wanted = names_in(target.value) if isinstance(target.value, Expr) else set()
-            for other in sorted(wanted & self.varying):
-                raise InputError(
-                    f"the target of {name} is met once, at the start, but {other} changes in time",
-                    f"Give the target as a number. Then scale {name} by an intervention, or "
-                    f"multiply it in the model by a series that starts at 1.",
-                    self.parameters.locations.get(name),
-                )
-        for measure in self.measures:
-            times = [
-                *measure.instants,
-                *map(measure.number, ("from", "until", "duration", "every")),
-            ]
-            for name in self._following.intersection(times):
-                raise measure.error(f"{name} follows a series", "Give one time.")
-            if measure.amount:
-                name = measure.number(measure.amount)
-                amount = self.curves[name].levels if name in self.curves else self.values[name]
-                most = 1.0 if measure.amount == "share" else math.inf
-                if not np.all((amount >= 0) & (amount <= most)):
-                    remedy = "Give 0 to 1." if most == 1 else "Give 0 or more."
-                    raise measure.error(f"{measure.amount} is out of range", remedy, measure.amount)
-                if measure.amount == "people" and np.ndim(self.values[name]):
-                    remedy = "Give each stratum an intervention of its own, with where."
-                    raise measure.error("people is one number, for all strata", remedy, "people")
 
     @cached_property
     def baseline(self) -> Any:
@@ -239,7 +203,7 @@ class Timeline:
         return self._built(model, values, is_held=bool(flowing))
 
     def held_notes(self, t: float) -> tuple[str, ...]:
-        return self._series_notes + tuple(
+        return series_notes(self.curves) + tuple(
             f"R0 and equilibria leave out the people whom '{measure.name}' moves. Use solve for "
             "the effective reproduction number."
             for measure, table in zip(self.measures, self.timetables, strict=True)
@@ -423,8 +387,9 @@ class Timeline:
     def first(self) -> Any:
         """The system from which `integrate` starts. It has the values of the baseline."""
         self._refuse_clashes()
+        start = Piece(0.0, 0.0, self.with_gates(self._start, {}), {})
         try:
-            return self.system(Piece(0.0, 0.0, self.with_gates(self._start, {}), {}))
+            return self.system(start)
         except InputError as error:
             for measure in [m for m in self.measures if m.changes and "where" in m.keys][:1]:
                 raise measure.error(
@@ -442,7 +407,7 @@ class Timeline:
     @property
     def notes(self) -> tuple[str, ...]:
         used = {name for flow in self._written.flows for name in names_in(flow.rate)}
-        return self._series_notes + tuple(
+        return series_notes(self.curves) + tuple(
             f"'{measure.name}' changes {name}, and so {listing(sorted(following))} as well, which "
             f"is computed from it."
             for measure in self.measures
@@ -450,19 +415,9 @@ class Timeline:
             if (following := self.parameters.affected_by({name}) & used - {name})
         )
 
-    @cached_property
-    def _series_notes(self) -> tuple[str, ...]:
-        return tuple(
-            f"The series '{name}' has its first value until t = {curve.times[0]:g}, its start."
-            if curve.times[0] > 0
-            else f"The series '{name}' ends at t = {curve.times[-1]:g}, before the start."
-            for name, curve in self.curves.items()
-            if curve.times[0] > 0 or curve.times[-1] < 0
-        )
-
     def _refuse_clashes(self) -> None:
         """Before any work, where the timetables show them."""
-        for table in self.timetables:
+        for table in self.timetables * (sum("set" in m.keys for m in self.measures) > 1):
             self.values_at(table.start, self.scheduled(table.start))
 
 

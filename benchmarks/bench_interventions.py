@@ -92,8 +92,8 @@ def chained(method: str, rtol: float) -> np.ndarray:
     return np.array(rows)
 
 
-def as_accurate(error: float, exact: np.ndarray) -> tuple[str, float]:
-    """SciPy's fastest method, at the loosest tolerance that is within `error`."""
+def as_accurate(error: float, exact: np.ndarray) -> list[tuple[str, float]]:
+    """SciPy's methods, each at the loosest tolerance that is within `error`."""
     found = []
     for method in ("RK45", "DOP853", "LSODA"):
         fits = (
@@ -102,8 +102,7 @@ def as_accurate(error: float, exact: np.ndarray) -> tuple[str, float]:
             if np.abs(chained(method, rtol) - exact).max() <= error * exact.max()
         )
         found.append((method, next(fits, 1e-12)))
-    times = interleaved(*[partial(chained, *each) for each in found], clock=time.process_time)
-    return found[int(np.argmin(times))]
+    return found
 
 
 def daily(years: int) -> Callable[[], object]:
@@ -124,13 +123,12 @@ def measure() -> Iterator[Row]:
         return solution.cumulative_by_place["admissions"]
 
     error = np.abs(weekly() - exact).max() / exact.max()
-    method, rtol = as_accurate(error, exact)
-    peer = partial(chained, method, rtol)
+    peers = as_accurate(error, exact)
     # Ours runs more often, since one short run is more easily disturbed than a long one.
-    *own, again, theirs = interleaved(
-        weekly, weekly, weekly, partial(weekly, scenario), peer, rounds=30, clock=time.process_time
-    )
-    ours = min(own)
+    contenders = [*[weekly] * 3, partial(weekly, scenario), *[partial(chained, *p) for p in peers]]
+    times = interleaved(*contenders, rounds=30, clock=time.process_time)
+    ours, again, theirs = min(times[:3]), times[3], min(times[4:])
+    method, rtol = peers[int(np.argmin(times[4:]))]
     yield Row(
         "Closure and campaign in 16 age groups, weekly for a year, against chained `solve_ivp`",
         theirs / ours,

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import kermack as km
-from kermack.kernels.pooled_leaps import FROM_STRATA
+from kermack.kernels.leaping import FROM_STRATA
 
 COUNT = FROM_STRATA
 
@@ -81,3 +81,26 @@ def test_leaps_follow_interventions_and_count_outputs(count):
     for name in ("infections", "recoveries"):
         assert found["outputs"][name]["mean"] == pytest.approx(expected["outputs"][name], rel=0.02)
     assert runs.final["S"].mean == pytest.approx(expected["totals"]["S"][-1], rel=0.005)
+
+
+def test_every_operation_in_a_rate_and_flows_that_take_two():
+    text = "A -> B : A*exp(-t)*(1 - B/(A + B + 9))\n2 B -> C : B*B/4000\n-> A : 50*sqrt(C + 1)"
+    start = {"A": np.linspace(2_000, 9_000, COUNT).round(), "B": [500] * COUNT}
+    scenario, runs = leaped(text, start, 2, 5)
+    for name, expected in km.solve(scenario, 2).totals.items():
+        assert runs.final[name].mean == pytest.approx(expected[-1], rel=0.004)
+
+
+def test_a_negative_rate_in_the_last_stratum_is_refused():
+    with pytest.raises(km.KermackError, match="negative"):
+        leaped("A -> B : A - 5", {"A": [900] * (COUNT - 1) + [1]}, 0.1, 1)
+
+
+def test_a_seed_gives_the_same_runs_for_any_workers():
+    scenario = leaped("A -> B : A\nB -> : B", {"A": [500] * COUNT}, 1, 1)[0]
+    one, two = (
+        km.simulate(scenario, 1, runs=70, seed=3, workers=workers, leap=0.1, paths=True).paths["B"]
+        for workers in (1, 2)
+    )
+    assert (one == two).all()
+    assert len(np.unique(one, axis=0)) == 70

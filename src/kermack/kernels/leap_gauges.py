@@ -14,15 +14,27 @@ from kermack.system.process import Batch
 def count_events(
     batch: Batch, row: int, slot: int, flow: int, stratum: int, count: int, infections: int
 ) -> None:
-    """As `recording.happened`, for many events. The gauges are judged after the whole step."""
+    """As `recording.happened`, for many events, but for the gauges."""
     column = min(stratum, batch.counts.shape[3] - 1)
     batch.counts[row, slot, 0, column] += infections
-    if flow >= 0 and batch.resumes:
-        if batch.counter_of[flow] >= 0:
-            batch.counts[row, slot, batch.counter_of[flow], column] += count
-        for gauge in range(batch.gauges.shape[1]):
-            batch.gauges[row, gauge, 0] += count * batch.gauge_steps[flow, gauge]
-            batch.gauges[row, gauge, 1] -= count * batch.gauge_steps[flow, gauge]
+    if flow >= 0 and batch.resumes and batch.counter_of[flow] >= 0:
+        batch.counts[row, slot, batch.counter_of[flow], column] += count
+
+
+@inline
+def move_gauges(batch: Batch, row: int, flow: int, count: int) -> None:
+    for gauge in range(batch.gauges.shape[1] if flow >= 0 and batch.resumes else 0):
+        batch.gauges[row, gauge, 0] += count * batch.gauge_steps[flow, gauge]
+        batch.gauges[row, gauge, 1] -= count * batch.gauge_steps[flow, gauge]
+
+
+@inline
+def is_at_a_bound(batch: Batch, row: int) -> bool:
+    """The gauges are judged after the whole step."""
+    is_reached = False
+    for gauge in range(batch.gauges.shape[1]):
+        is_reached |= min(batch.gauges[row, gauge, 0], batch.gauges[row, gauge, 1]) <= 0
+    return is_reached
 
 
 @inline

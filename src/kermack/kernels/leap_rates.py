@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,10 +12,11 @@ from kermack.kernels.layout import Layout
 from kermack.kernels.machine import compute
 from kermack.kernels.tables import Rows, Tables, stacked
 
+NEGLIGIBLE = 1e-3  # events in a step; a rate may change by this much whatever its size
+
 
 class Leaps(NamedTuple):
     tolerance: float
-    is_pooled: bool
     first: np.ndarray  # by kind: its first channel; and then their number
     kind: np.ndarray  # by channel, as are the next five
     stratum: np.ndarray
@@ -28,7 +29,13 @@ class Leaps(NamedTuple):
     cancels: np.ndarray  # by sum: whether it is only a factor of rates that are drawn among it
 
 
-def leaps_of(layout: Layout, tables: Tables, tolerance: float, is_pooled: bool) -> Leaps:
+def visits_of(layout: Layout) -> list[Any]:
+    """By sum: its matrix transposed if a flow is drawn among it, or else an empty one."""
+    drawn, none = {kind.among for kind in layout.kinds}, sparse.csr_array((layout.strata,) * 2)
+    return [part.matrix.T if k in drawn else none for k, part in enumerate(layout.sums.values())]
+
+
+def leaps_of(layout: Layout, tables: Tables, tolerance: float, visits: Rows) -> Leaps:
     channels = layout.listed(by_link=False)
     steps = sparse.coo_array(channels.steps)
     counts = steps.col % tables.counts
@@ -41,16 +48,13 @@ def leaps_of(layout: Layout, tables: Tables, tolerance: float, is_pooled: bool) 
     source = np.full(shape[0], -1)
     source[steps.row[takes]] = entries[takes]
     source[np.bincount(steps.row[takes], steps.data[takes], shape[0]) != -1] = -1
-    drawn, none = {kind.among for kind in layout.kinds}, sparse.csr_array((tables.strata,) * 2)
-    sums = list(enumerate(layout.sums.items()))
     return Leaps(
         float(tolerance),
-        is_pooled,
         np.searchsorted(channels.kind, np.arange(tables.kinds + 1)),
         *(channels.kind, channels.stratum, channels.target, channels.weight, source),
         stacked([sparse.csr_array((steps.data, (steps.row, entries)), shape)]),
         is_watched.ravel(),
-        stacked([part.matrix.T if k in drawn else none for k, (_, part) in sums]),
+        visits,
         np.array(
             [
                 not any(other.expression.has(symbol) for other in layout.sums.values())
@@ -58,11 +62,20 @@ def leaps_of(layout: Layout, tables: Tables, tolerance: float, is_pooled: bool) 
                     (kind.rate / symbol if kind.among == k else kind.rate).has(symbol)
                     for kind in layout.kinds
                 )
-                for k, (symbol, _) in sums
+                for k, symbol in enumerate(layout.sums)
             ],
             dtype=np.bool_,
         ),
     )
+
+
+@inline
+def fire(leaps: Leaps, channel: int, memory: np.ndarray, sign: float) -> bool:
+    is_feasible = True
+    for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
+        memory[leaps.steps.column[entry]] += sign * leaps.steps.value[entry]
+        is_feasible &= memory[leaps.steps.column[entry]] >= 0.0
+    return is_feasible
 
 
 @subroutine

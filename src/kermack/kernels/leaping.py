@@ -4,7 +4,7 @@ A step lets no count turn over more than the share `tolerance` of itself, and it
 the rates halfway along differ from those at its start by no more than that share. The halfway
 rates are the ones used. Channels that touch a small count fire one at a time, as in an exact run,
 so the start and the end of an outbreak keep their odds (Cao, Gillespie and Petzold 2006). With many
-strata, `pooled_leaps` judges and draws the steps instead.
+strata, `pooled_runs` takes the steps instead.
 """
 
 from __future__ import annotations
@@ -16,16 +16,8 @@ import numpy as np
 
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.layout import Layout
-from kermack.kernels.leap_gauges import count_events, until_a_bound
-from kermack.kernels.leap_rates import Leaps, all_rates, leaps_of
-from kermack.kernels.pooled_leaps import (
-    FROM_STRATA,
-    elsewhere,
-    fire_in_turn,
-    overdrawn,
-    pooled_span,
-    pools_are_steady,
-)
+from kermack.kernels.leap_gauges import count_events, is_at_a_bound, move_gauges, until_a_bound
+from kermack.kernels.leap_rates import NEGLIGIBLE, Leaps, all_rates, fire, leaps_of, visits_of
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
 from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import Prevalence, conclude, fail, followed, must_stop, output_time
@@ -34,6 +26,7 @@ from kermack.kernels.tables import (
     Tables,
     begin_run,
     infected_in,
+    stacked,
     stratum_outputs,
     tables_of,
     write_outputs,
@@ -42,7 +35,7 @@ from kermack.kernels.timed_events import carry_out
 from kermack.system.faults import BAD_ASSIGNMENT, BELOW_ZERO, NEGATIVE_RATE, UNBOUNDED_RATE
 from kermack.system.process import Batch, Span
 
-_NEGLIGIBLE = 1e-3  # events in a step; a rate may change by this much whatever its size
+FROM_STRATA = 100
 
 
 class Work(NamedTuple):
@@ -58,19 +51,26 @@ class Work(NamedTuple):
     fired: np.ndarray
     cells: np.ndarray  # for events
     each: np.ndarray  # by stratum
-    pools: np.ndarray  # by count
     is_single: np.ndarray
+
+
+def leaping(layout: Layout, span: Span, tolerance: float) -> Any:
+    if layout.strata < FROM_STRATA or layout.model.events:  # only this kernel carries them out
+        return Leaping(layout, span, tolerance)
+    from kermack.kernels.pooled_runs import PooledLeaping
+
+    return PooledLeaping(layout, span, tolerance)
 
 
 class Leaping:
     def __init__(self, layout: Layout, span: Span, tolerance: float) -> None:
         self._tables = tables = tables_of(layout, span)
-        self._leaps = leaps_of(layout, tables, tolerance, tables.strata >= FROM_STRATA)
+        self._leaps = leaps_of(layout, tables, tolerance, stacked(visits_of(layout)))
 
     def run(self, batch: Batch, extras: Any, starts: np.ndarray) -> None:
         tables, channels = self._tables, len(self._leaps.kind)
         sizes: list[Any] = [len(tables.memory)] * 5 + [channels] * 3
-        sizes += [len(tables.agenda.time), tables.strata, (tables.counts, 4)]
+        sizes += [len(tables.agenda.time), tables.strata]
         work = Work._make([*map(np.zeros, sizes), np.zeros(channels, dtype=np.bool_)])
         _runs(*map(raw, (batch, stratum_outputs(extras), tables, self._leaps, starts, work)))
 
@@ -125,43 +125,23 @@ def _runs(
                     fault = NEGATIVE_RATE if now[wrong] < 0.0 else UNBOUNDED_RATE
                     return fail(batch, row, fault, tables.flow[leaps.kind[wrong]], t)
                 if is_first:
-                    if leaps.is_pooled:
-                        wrong = overdrawn(leaps, memory, now)
-                        if wrong >= 0:
-                            return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[wrong]], t)
-                        span = pooled_span(tables, leaps, memory, now, is_single, work)
-                    else:
-                        span = _span(leaps, memory, now, is_single, work)
+                    span = _span(leaps, memory, now, is_single, work)
                     span = min(span, end - t, until_a_bound(batch, row, tables, leaps, now))
                     is_first = False
                     continue
-                if leaps.is_pooled:
-                    least = _NEGLIGIBLE * leaps.tolerance / span
-                    is_steady = pools_are_steady(leaps, now, halfway, least)
-                else:
-                    is_steady = wrong < 0 and _is_steady(leaps, now, halfway, span)
+                is_steady = wrong < 0 and _is_steady(leaps, now, halfway, span)
                 if span > 1e-13 * t and not is_steady:
                     span = min(span, 1e300) / 2
                     continue
                 taken, single = _draw(now, halfway, span, is_single, fired, rng)
-                if leaps.is_pooled:
-                    fire_in_turn(leaps, memory, taken / span, is_single, fired, trial, rng)
-                    if single >= 0 and not _fire(leaps, single, trial, 1.0):
-                        # It was drawn for somebody who was only expected there.
-                        _fire(leaps, single, trial, -1.0)
-                        all_rates(tables, leaps, trial, t + taken, work.each, halfway)
-                        single = elsewhere(leaps, single, halfway, rng)
-                        if single >= 0 and not _fire(leaps, single, trial, 1.0):
-                            return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
-                    break
                 for channel in range(len(fired)):
                     if fired[channel] > 0.0:
                         fired[channel] = poisson(rng, min(fired[channel], 2.0**55))
                 _advance(leaps, memory, fired, 1.0, is_single, trial)
-                if single >= 0 and not _fire(leaps, single, trial, 1.0):
-                    if not _fire(leaps, single, memory, 1.0):
+                if single >= 0 and not fire(leaps, single, trial, 1.0):
+                    if not fire(leaps, single, memory, 1.0):
                         return fail(batch, row, BELOW_ZERO, tables.flow[leaps.kind[single]], t)
-                    _fire(leaps, single, memory, -1.0)
+                    fire(leaps, single, memory, -1.0)
                 elif _is_feasible(leaps, trial):
                     break
                 span = taken / 2
@@ -179,10 +159,9 @@ def _runs(
                     if len(strata.infections):
                         strata.infections[row, stratum] += new
                     count_events(batch, row, slot, tables.flow[kind], stratum, count, new)
-            for gauge in range(batch.gauges.shape[1]):
-                distance = min(batch.gauges[row, gauge, 0], batch.gauges[row, gauge, 1])
-                if distance <= 0 and events > before:
-                    until = batch.end[row] = t
+                    move_gauges(batch, row, tables.flow[kind], count)
+            if events > before and is_at_a_bound(batch, row):
+                until = batch.end[row] = t
         conclude(batch, row, events, infections, infected)
     return None
 
@@ -218,10 +197,7 @@ def _span(
 def _is_steady(leaps: Leaps, now: np.ndarray, halfway: np.ndarray, span: float) -> bool:
     for channel in range(len(now)):
         change = abs(halfway[channel] - now[channel])
-        if (
-            change > leaps.tolerance * now[channel]
-            and change * span > _NEGLIGIBLE * leaps.tolerance
-        ):
+        if change > leaps.tolerance * now[channel] and change * span > NEGLIGIBLE * leaps.tolerance:
             return False
     return True
 
@@ -273,15 +249,6 @@ def _advance(
             for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
                 change = leaps.steps.value[entry] * amounts[channel] * min(factor, 1e300)
                 trial[leaps.steps.column[entry]] += change
-
-
-@inline
-def _fire(leaps: Leaps, channel: int, memory: np.ndarray, sign: float) -> bool:
-    is_feasible = True
-    for entry in range(leaps.steps.start[channel], leaps.steps.start[channel + 1]):
-        memory[leaps.steps.column[entry]] += sign * leaps.steps.value[entry]
-        is_feasible &= memory[leaps.steps.column[entry]] >= 0.0
-    return is_feasible
 
 
 @inline

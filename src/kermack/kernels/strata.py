@@ -133,10 +133,10 @@ class StratifiedProcess(Process):
             return None, kernel
         layout = self._layout(numbers, span.resumes)
         if self.request.leap:
-            from kermack.kernels.leaping import Leaping
+            from kermack.kernels.leaping import leaping
 
             self.method, self.lanes = f"tau-leaping, tolerance {self.request.leap:g}", 1
-            return layout, Leaping(layout, span, self.request.leap)
+            return layout, leaping(layout, span, self.request.leap)
         from kermack.kernels.rejection import Rejection
 
         self.method, self.lanes = "exact (rejection method)", 1

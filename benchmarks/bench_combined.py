@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from bench_patches import COUNTIES, GAMMA, SEIR
-from harness import DATA, Row, in_new_process
+from harness import DATA, Row, in_new_process, interleaved
 
 import kermack as km
 
@@ -46,7 +47,30 @@ def timed(ask: str, has_ages: bool) -> tuple[float, float]:
     return float(output), peak
 
 
+def leaping_in_towns(count: int = 300) -> Row:
+    """Needs no data: towns of unequal size on a ring, each sending commuters to about 30 others."""
+    rng = np.random.default_rng(0)
+    sizes, trips = rng.lognormal(10.3, 1.4, count).round() + 500, np.zeros((count, count))
+    for town in range(count):
+        trips[town, (town + rng.integers(-40, 40, 40)) % count] = sizes[town] / 200
+    np.fill_diagonal(trips, 0)
+    gaps = np.abs(np.arange(16)[:, None] - np.arange(16))
+    towns = km.Patches(sizes, commuting=trips, away=1 / 3)
+    both = km.Combined({"town": towns, "age": km.Groups([1] * 16, 0.4 + 4 * np.exp(-gaps))})
+    model = km.Model(SEIR, {"beta": 0.04, "sigma": 1 / 3, "gamma": 1 / 5})
+    scenario = km.Scenario(model, both, initial={"S": "rest", "I": 200})
+    leaping, solving = interleaved(
+        lambda: km.simulate(scenario, 365, points=366, runs=1, seed=1, workers=1, leap=0.03),
+        lambda: km.solve(scenario, 365, points=366),
+        rounds=3,
+        clock=time.process_time,
+    )
+    what = f"A year of SEIR with 16 ages in {count} towns by tau-leaping, against solve"
+    return Row(what, leaping / solving, "x", f"{leaping:.2f} s against {solving:.2f} s", at_most=20)
+
+
 def measure() -> Iterator[Row]:
+    yield leaping_in_towns()
     if not (COUNTIES.is_dir() and KINGDOM.is_dir()):
         return
     for name, ask in (("R0", "km.r0(scenario)"), ("A year's solve", f"km.solve(scenario, {YEAR})")):

@@ -66,7 +66,7 @@ def leaping_in_towns(count: int = 300) -> Row:
         clock=time.process_time,
     )
     what = f"A year of SEIR with 16 ages in {count} towns by tau-leaping, against solve"
-    return Row(what, leaping / solving, "x", f"{leaping:.2f} s against {solving:.2f} s", at_most=20)
+    return Row(what, leaping / solving, "x", f"{leaping:.2f} s against {solving:.2f} s", at_most=2)
 
 
 def measure() -> Iterator[Row]:

@@ -115,7 +115,7 @@ def test_the_cache_notices_a_change_in_an_imported_helper(tmp_path, monkeypatch)
     stamps = set()
     for step in (1, 2):
         (tmp_path / "kernels/helper.py").write_text(f"step = {step}\n")
-        stamps.add(compiler._fingerprint.__wrapped__(tmp_path / "user.py"))
+        stamps.add(compiler.fingerprint.__wrapped__(tmp_path / "user.py"))
     assert len(stamps) == 2
 
 

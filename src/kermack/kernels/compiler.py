@@ -50,12 +50,12 @@ class _Notice:
             print("\r" + " " * len(self.text), end="\r", file=sys.stderr, flush=True)
 
 
-_notice = _Notice()
+notice = _Notice()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, or a large one that kernels call."""
-    return _announced(_cached(_jit(function), _fingerprint(_file_of(function))))
+    return _announced(_cached(_jit(function), fingerprint(_file_of(function))))
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -63,6 +63,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
     Python cannot call it. It counts no references, which would cost more than its work.
     """
+    function.is_inline = True  # type: ignore[attr-defined]
     return _inner(function, forceinline=True)
 
 
@@ -91,7 +92,7 @@ def _announced(dispatcher: Any) -> Any:
         try:
             return plain(signature)
         finally:
-            _notice.hide()
+            notice.hide()
             if was_collecting:
                 gc.enable()
 
@@ -136,7 +137,7 @@ def _file_of(function: Callable[..., Any]) -> Path:
 
 
 @functools.cache
-def _fingerprint(path: Path) -> str:
+def fingerprint(path: Path) -> str:
     """A digest of a file, of what it imports, and so on through all files that hold kernels."""
     sources: dict[Path, str] = {}
     waiting = [path]
@@ -164,7 +165,7 @@ def _cached(dispatcher: Any, stamp: str) -> Any:
         from numba.core.compiler import CompileResult
 
         if (data := cache.load(key(signature))) is None:
-            _notice.show()
+            notice.show()
             return None
         context.refresh()
         saved_for, parts = pickle.loads(data)

@@ -16,10 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from kermack.kernels.bounds import Dependencies, State, begin_piece, change, mark, renew, shrink
-from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.compiler import inline
 from kermack.kernels.layout import Layout
+from kermack.kernels.native import Native
 from kermack.kernels.random import exponential, generator, start_stream, uniform
-from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     Prevalence,
     conclude,
@@ -90,10 +90,10 @@ class Rejection:
             cells=np.zeros(len(tables.agenda.time)),
         )
         outputs, urn = stratum_outputs(extras), new_urn(channels)
-        _runs(*map(raw, (batch, outputs, tables, self._graph, starts, state, urn)))
+        _runs(batch, outputs, tables, self._graph, starts, state, urn)
 
 
-@kernel
+@Native
 def _runs(
     batch: Batch,
     strata: StratumOutputs,

@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import kermack as km
-from kermack.kernels import direct, native, rejection
+from kermack.kernels import direct, individuals, native, rejection
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.native import Native
 from kermack.kernels.raw_array import raw
@@ -146,3 +146,13 @@ def test_the_kernel_for_large_models_gives_the_runs_that_numba_does(monkeypatch)
     places = [km.Patches(migration=links), km.Patches([209, 100, 53], commuting=50 * links)]
     scenarios = [km.Scenario(model, patches, initial=initial) for patches in places]
     assert_same_as_numba(rejection, scenarios, monkeypatch)
+
+
+def test_the_kernel_for_individuals_gives_the_runs_that_numba_does(monkeypatch):
+    model = km.Model("S -> I : 3*(1 + sin(t)/2)*S*I/N\nI -> R : I\nR -> S : R/3", {})
+    trait = {"distribution": "gamma", "cv": 0.7}
+    scenarios = [
+        km.Scenario(model, km.Heterogeneous(trait, infectivity), initial={"S": people, "I": 20})
+        for people, infectivity in ((20_000, "tied"), (300, trait))
+    ]
+    assert_same_as_numba(individuals, scenarios, monkeypatch)

@@ -1,4 +1,4 @@
-"""One way to compile: without the GIL, with IEEE arithmetic, and cached on disk if possible.
+"""Compiling with Numba: without the GIL, with IEEE arithmetic, and cached on disk if possible.
 
 Numba's own cache looks only at a function's file, so it would keep serving code that has an old
 version of an imported helper built in. This one also looks at what the file imports, and

@@ -15,58 +15,29 @@ import inspect
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
 
-from kermack.engine import language
 from kermack.engine.language import Value
+from kermack.kernels.emitter import Emitter, TupleKind, common, storage_of
 from kermack.kernels.random import generator
 from kermack.kernels.raw_array import RawArrayType, RawTupleType
 from kermack.kernels.recording import is_set
+from kermack.kernels.thinning import _scratch
+from kermack.kernels.timetable import MOST_SLOTS
 
-_NUMBERS = ("bool", "uint", "int", "float")  # each fits those after it
 _WHOLE = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.LShift: "shl"}
 _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor"}
 _REAL = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _CASTS = {int: "int", np.int64: "int", numba.int64: "int", np.float64: "float"}
 _CASTS |= {np.uint64: "uint", numba.uint64: "uint", np.uint32: "uint"}
+_ON_STACK = {generator: (np.uint64, 4), _scratch: (np.float64, MOST_SLOTS)}
 _MATHS = {np.floor: "floor", abs: "fabs"} | {
     getattr(math, name): name
     for name in ("exp", "log", "log1p", "sin", "cos", "tanh", "sqrt", "copysign", "lgamma")
 }
-
-
-class _Tuple(NamedTuple):
-    parts: tuple[Any, ...]
-    names: tuple[str, ...] = ()
-
-
-class _Types(dict[Any, str]):
-    def __missing__(self, kind: Any) -> str:
-        if isinstance(kind, _Tuple):
-            return "{" + ", ".join(self[part] for part in kind.parts) + "}"
-        return "ptr" if isinstance(kind, RawTupleType) else "{ptr" + ", i64" * kind.ndim + "}"
-
-
-def _stored(entry: Any) -> tuple[str, str]:
-    """The kind of one of Numba's numbers, and its type in memory."""
-    kind = str(entry).rstrip("0123456789")
-    if kind == "float":
-        return kind, {64: "double"}[entry.bitwidth]
-    return kind, "i8" if kind == "bool" else f"i{entry.bitwidth}"
-
-
-def _common(first: Any, second: Any) -> Any:
-    if first == second:
-        return first
-    if isinstance(first, _Tuple) and isinstance(second, _Tuple):
-        pairs = zip(first.parts, second.parts, strict=True)
-        return _Tuple(tuple(_common(*pair) for pair in pairs), first.names)
-    if first in _NUMBERS and second in _NUMBERS:
-        return max(first, second, key=_NUMBERS.index)
-    raise TypeError(f"{first} and {second} have nothing in common")
 
 
 def translate(function: Callable[..., None], kinds: Sequence[Any]) -> str:
@@ -81,12 +52,11 @@ def translate(function: Callable[..., None], kinds: Sequence[Any]) -> str:
     return "\n".join(["define void @run(ptr %list) {", *entry.lines, "ret void }", *declared])
 
 
-class _Function(language._Function):
+class _Function(Emitter):
     def __init__(self, function: Any, known: dict[Any, Any], declared: dict[str, None]) -> None:
         node: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
-        super().__init__(node, {}, declared)
+        super().__init__(node, declared)
         self.function, self.known = function, known
-        self.types = _Types(self.types, uint="i64", ptr="ptr")
         self.exits: list[tuple[str, Value]] = []
 
     def define(self, name: str, kinds: Sequence[Any]) -> Any:
@@ -98,7 +68,7 @@ class _Function(language._Function):
         ends = isinstance(last, ast.Return) or ast.unparse(last).startswith("while True:")
         self.block(self.node.body if ends else [*self.node.body, ast.Return(None)])
         self.lines.append("unreachable")
-        result = functools.reduce(_common, [value.kind for _, value in self.exits])
+        result = functools.reduce(common, [value.kind for _, value in self.exits])
         for label, value in self.exits:
             self.lines.append(f"{label}:")
             self.lines.append(f"ret {self.cast(value, result)}")
@@ -118,59 +88,6 @@ class _Function(language._Function):
         name, result = self.known[function, kinds]
         return self.emit(result, f"call {self.types[result]} {name}({', '.join(map(str, values))})")
 
-    def cast(self, value: Value, kind: Any) -> Value:
-        if value.kind == kind or {value.kind, kind} == {"int", "uint"}:
-            return value._replace(kind=kind)
-        if isinstance(kind, _Tuple):
-            return self.packed([*map(self.cast, self.parts(value), kind.parts)], kind.names)
-        if (value.kind, kind) == ("float", "bool"):
-            return self.emit(kind, f"fcmp une {value}, 0.0")
-        if (value.kind, kind) == ("uint", "float"):
-            return self.emit(kind, f"uitofp {value} to double")
-        signed = value._replace(kind="int") if value.kind == "uint" else value
-        return super().cast(signed, "int" if kind == "uint" else kind)._replace(kind=kind)
-
-    def packed(self, values: Sequence[Value], names: tuple[str, ...] = (), kind: Any = "") -> Value:
-        kind = kind or _Tuple(tuple(value.kind for value in values), names)
-        whole = Value(kind, "zeroinitializer", self.types[kind])
-        for index, value in enumerate(values):
-            whole = self.emit(kind, f"insertvalue {whole}, {value}, {index}")
-        return whole
-
-    def parts(self, whole: Any) -> list[Value]:
-        kind = whole.kind
-        kinds = kind.parts if isinstance(kind, _Tuple) else ["ptr", *["int"] * kind.ndim]
-        return [self.emit(part, f"extractvalue {whole}, {k}") for k, part in enumerate(kinds)]
-
-    def field(self, record: Value, kind: Any, offset: int) -> Value:
-        place = self.emit("ptr", f"getelementptr i8, {record}, i64 {offset}")
-        if isinstance(kind, RawTupleType):
-            return place._replace(kind=kind)
-        if isinstance(kind, RawArrayType):
-            words = ["ptr", *["int"] * kind.ndim]
-            return self.packed([self.field(place, w, 8 * k) for k, w in enumerate(words)], (), kind)
-        word = "int" if kind == "bool" else kind
-        return self.cast(
-            self.emit(word, f"load {self.types[word]}, {place}, !invariant.load !{{}}"), kind
-        )
-
-    def place(self, array: Any, index: Value) -> tuple[Value, str, str]:
-        """The address of an entry, its kind, and its type in memory."""
-        (data, *shape), (kind, stored) = self.parts(array), _stored(array.kind.entry)
-        offset = self.constant(0)
-        for length, part in zip(shape, self.parts(index) if shape[1:] else [index], strict=True):
-            offset = self.emit("int", f"mul {offset}, {length.text}")
-            offset = self.emit("int", f"add {offset}, {self.fitted(part, 'int').text}")
-        return self.emit("ptr", f"getelementptr {stored}, {data}, {offset}"), kind, stored
-
-    def fitted(self, value: Value, kind: Any) -> Value:
-        if _common(kind, value.kind) != kind:
-            raise TypeError(f"{self.node.name} has {value.kind} where {kind} belongs")
-        return self.cast(value, kind)
-
-    def assign(self, name: str, value: Value) -> None:
-        super().assign(name, self.fitted(value, self.kinds.get(name, value.kind)))
-
     def put(self, target: Any, value: Value) -> None:
         if isinstance(target, ast.Tuple):
             for part, own in zip(target.elts, self.parts(value), strict=True):
@@ -186,34 +103,6 @@ class _Function(language._Function):
         else:
             self.assign(target.id, value)
 
-    def either(self, test: Value, yes: Any, no: Any) -> Value:
-        """Only the one that is chosen is computed."""
-        first, second, later, end = self.labels(4)
-        self.branch(test, first, second)
-        one = self.visit(yes)
-        self.jump(later, second)
-        other = self.visit(no)
-        self.kinds[end] = _common(one.kind, other.kind)
-        for value, following in ((other, later), (one, end)):
-            self.assign(end, value)
-            self.jump(end, following)
-        return self.visit(ast.Name(end))
-
-    def constant(self, value: Any) -> Value:
-        if isinstance(value, np.ndarray):
-            kind, name = RawArrayType(value.dtype, value.ndim), f"@array.{id(value)}"
-            text = "".join(f"\\{byte:02x}" for byte in value.tobytes())
-            self.declared[f'{name} = private constant [{value.nbytes} x i8] c"{text}", align 8'] = (
-                None
-            )
-            return self.packed(
-                [Value("ptr", name, "ptr"), *map(self.constant, value.shape)], (), kind
-            )
-        if value is None:
-            return self.packed([])
-        number = super().visit_Constant(ast.Constant(value))
-        return self.cast(number, "bool") if isinstance(value, bool) else number
-
     def outer(self, node: Any) -> Any:
         """What a name or a dotted name stands for in the module, or None for anything else."""
         if isinstance(node, ast.Attribute):
@@ -224,20 +113,6 @@ class _Function(language._Function):
         if node.id in self.function.__code__.co_varnames + self.function.__code__.co_freevars:
             raise NameError(f"{self.node.name} reads {node.id} above its first assignment")
         return {**vars(builtins), **self.function.__globals__}[node.id]
-
-    def compared(self, test: type[ast.cmpop], left: Value, right: Value) -> Value:
-        if left.kind != "uint":
-            return super().compared(test, left, right)
-        how = language._COMPARISONS[test][0].replace("s", "u")
-        return self.emit("bool", f"icmp {how} {left}, {right.text}")
-
-    def alike(self, *nodes: Any) -> list[Value]:
-        values = [self.visit(node) for node in nodes]
-        kind = functools.reduce(_common, [value.kind for value in values])
-        return [self.cast(value, "int" if kind == "bool" else kind) for value in values]
-
-    def visit_Value(self, node: Value) -> Value:
-        return node
 
     def visit_Constant(self, node: ast.Constant) -> Value:
         return self.constant(node.value)
@@ -253,10 +128,10 @@ class _Function(language._Function):
         whole = self.visit(node.value)
         if isinstance(whole.kind, RawArrayType) and node.attr == "shape":
             return self.packed(self.parts(whole)[1:])
-        if isinstance(whole.kind, _Tuple):
+        if isinstance(whole.kind, TupleKind):
             return self.parts(whole)[whole.kind.names.index(node.attr)]
         kind = whole.kind.typeof(node.attr)
-        kind = kind if isinstance(kind, RawArrayType | RawTupleType) else _stored(kind)[0]
+        kind = kind if isinstance(kind, RawArrayType | RawTupleType) else storage_of(kind)[0]
         return self.field(whole, kind, whole.kind.offset(node.attr))
 
     def visit_Tuple(self, node: ast.Tuple) -> Value:
@@ -264,7 +139,7 @@ class _Function(language._Function):
 
     def visit_Subscript(self, node: ast.Subscript) -> Value:
         whole = self.visit(node.value)
-        if isinstance(whole.kind, _Tuple):
+        if isinstance(whole.kind, TupleKind):
             return self.parts(whole)[int(ast.literal_eval(node.slice))]
         place, kind, stored = self.place(whole, self.visit(node.slice))
         value = self.emit(kind, f"load {stored}, {place}")
@@ -294,7 +169,9 @@ class _Function(language._Function):
         self.jump(self.exits[-1][0])
 
     def visit_While(self, node: ast.While) -> None:
-        return self.generic_visit(node) if node.orelse else super().visit_While(node)
+        if node.orelse:
+            self.generic_visit(node)
+        super().visit_While(node)
 
     def visit_For(self, node: Any) -> None:
         if node.orelse or self.outer(getattr(node.iter, "func", None)) is not range:
@@ -346,20 +223,6 @@ class _Function(language._Function):
             return self.divided(left, right)[how is ast.Mod]
         return self.emit(left.kind, f"{(_WHOLE | _BITWISE)[how]} {left}, {right.text}")
 
-    def divided(self, left: Value, right: Value) -> tuple[Value, Value]:
-        """The quotient rounded down, and the remainder. The divisor must not be 0."""
-        kind, sign = left.kind, "su"[left.kind == "uint"]
-        whole, rest = (self.emit(kind, f"{sign}{op} {left}, {right.text}") for op in ("div", "rem"))
-        if kind == "uint":
-            return whole, rest
-        signs = self.emit(kind, f"xor {rest}, {right.text}")
-        differ = self.compared(ast.Lt, signs, self.constant(0))
-        is_high = self.emit("bool", f"and {differ}, {self.cast(rest, 'bool').text}")
-        return (
-            self.chosen(is_high, self.emit(kind, f"sub {whole}, 1"), whole),
-            self.chosen(is_high, self.emit(kind, f"add {rest}, {right.text}"), rest),
-        )
-
     def visit_Call(self, node: Any) -> Value:
         function = self.outer(node.func)
         if function is None and ast.unparse(node).endswith(".view(np.int64)"):
@@ -388,10 +251,11 @@ class _Function(language._Function):
         if function is is_set:
             flag = f"load atomic i64, {self.parts(values[0])[0]} monotonic, align 8"
             return self.cast(self.emit("int", flag), "bool")
-        if function is generator:
-            self.assign(room := self.labels(1)[0], self.packed([self.constant(0)] * 4))
-            parts = [Value("ptr", f"%v.{room}", "ptr"), self.constant(4)]
-            return self.packed(parts, (), RawArrayType(np.dtype(np.uint64), 1))
+        if function in _ON_STACK:
+            (dtype, length), room = _ON_STACK[function], self.labels(1)[0]
+            self.kinds[room] = f"[{length} x i64]"
+            parts = [Value("ptr", f"%v.{room}", "ptr"), self.constant(length)]
+            return self.packed(parts, (), RawArrayType(np.dtype(dtype), 1))
         if hasattr(function, "_fields"):
             return self.packed(values, function._fields)
         if not hasattr(function, "py_func"):

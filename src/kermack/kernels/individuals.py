@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.kernels.compiler import inline, kernel, subroutine
+from kermack.kernels.compiler import inline, subroutine
 from kermack.kernels.machine import times
+from kermack.kernels.native import Native
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
-from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     fail,
     finish,
@@ -196,12 +196,10 @@ def individual_runs(
     """A state is the people in each cell."""
     counts, sums = np.zeros(cells.first_cell[-1], np.int64), np.zeros(cells.sums)
     sums[-1] = 1.0
-    _runs(
-        *map(raw, (batch, channels, cells, kinds, lines, table, work_for(channels), counts, sums))
-    )
+    _runs(batch, channels, cells, kinds, lines, table, work_for(channels), counts, sums)
 
 
-@kernel
+@Native
 def _runs(
     batch: Batch,
     channels: TermTables,

@@ -158,13 +158,8 @@ def first_simulation() -> Iterator[Row]:
     yield Row("A small model's first simulation adds", cold, "s", "SEIRS, empty cache", at_most=3)
     yield Row("The same, once cached, adds", warm, "s", "in a new process", at_most=0.5)
     yield Row("The same, with an unwritable cache, adds", unwritable, "s", "each time", at_most=3)
-    yield Row(
-        "A large model's first simulation adds",
-        other,
-        "s",
-        f"63 compartments; the kernel that all large models share took {tables:.1f} s, once",
-        at_most=3,
-    )
+    yield Row("The first large model compiles for", tables, "s", "63 compartments", at_most=5)
+    yield Row("Another one's first simulation adds", other, "s", "they share a kernel", at_most=3)
 
 
 def measure() -> Iterator[Row]:

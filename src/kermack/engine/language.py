@@ -89,7 +89,7 @@ _ARITHMETIC = {
     ast.RShift: ("lshr", ""),
     ast.LShift: ("shl", ""),
 }
-_COMPARISONS = {
+COMPARISONS = {
     ast.Lt: ("slt", "olt"),
     ast.LtE: ("sle", "ole"),
     ast.Gt: ("sgt", "ogt"),
@@ -115,14 +115,14 @@ def translate(source: str, constants: Mapping[str, Any]) -> str:
     """LLVM's text for the source's functions. `constants` has its global numbers, and LANES."""
     declared: dict[str, None] = {}
     functions = [
-        _Function(node, constants, declared).text()
+        Function(node, constants, declared).text()
         for node in ast.parse(source).body
         if isinstance(node, ast.FunctionDef)
     ]
     return "\n".join([*functions, *declared])
 
 
-class _Function(ast.NodeVisitor):
+class Function(ast.NodeVisitor):
     def __init__(
         self, node: ast.FunctionDef, constants: Mapping[str, Any], declared: dict[str, None]
     ) -> None:
@@ -209,7 +209,7 @@ class _Function(ast.NodeVisitor):
 
     def compared(self, test: type[ast.cmpop], left: Value, right: Value) -> Value:
         is_real = left.kind != "int"
-        instruction = f"{'if'[is_real]}cmp {_COMPARISONS[test][is_real]} {left}, {right.text}"
+        instruction = f"{'if'[is_real]}cmp {COMPARISONS[test][is_real]} {left}, {right.text}"
         return self.emit("mask" if left.kind == "lanes" else "bool", instruction)
 
     def chosen(self, test: Value, yes: Value, no: Value) -> Value:

@@ -15,7 +15,7 @@ from typing import Any
 from kermack.engine import language
 from kermack.formats import cache
 
-_LOCK = threading.RLock()
+LOCK = threading.RLock()
 OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs more than it saves
 _C_TYPES = {"float": ctypes.c_double}
 
@@ -26,13 +26,13 @@ class Code:
     def __init__(self, source: str, constants: Mapping[str, Any]) -> None:
         import llvmlite.binding as llvm
 
-        with _LOCK:
+        with LOCK:
             is_loop = "range(n)" in source and constants["LANES"] == 1
             effort = (
                 1 + (is_loop or constants["LANES"] > 1) if len(source) <= OPTIMISED_UP_TO else 0
             )
-            machine = _machine(effort)
-            key = "\n".join([*_processor(), source, repr(sorted(constants.items()))])
+            machine = target_machine(effort)
+            key = "\n".join([*processor(), source, repr(sorted(constants.items()))])
             if (compiled := cache.load(key)) is None:
                 module = llvm.parse_assembly(language.translate(source, constants))
                 module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -48,7 +48,7 @@ class Code:
             self._engine.finalize_object()
 
     def address(self, name: str) -> int:
-        with _LOCK:
+        with LOCK:
             return int(self._engine.get_function_address(name))
 
 
@@ -67,7 +67,7 @@ def _written(module: ModuleType, lanes: int) -> Code:
 
 def address_of(function: Callable[..., int], lanes: int = 1) -> int:
     """For a function of a module that is written in the engine's language."""
-    with _LOCK:
+    with LOCK:
         return _written(sys.modules[function.__module__], lanes).address(function.__name__)
 
 
@@ -81,12 +81,12 @@ def compiled(function: Callable[..., int], lanes: int = 1) -> Callable[..., int]
 
 def register_lanes() -> int:
     """The numbers that one of this processor's vector registers holds."""
-    features = _processor()[1].split(",")
+    features = processor()[1].split(",")
     return 8 if "+avx512dq" in features else 4 if "+avx2" in features else 2
 
 
 @functools.cache
-def _processor() -> tuple[str, ...]:
+def processor() -> tuple[str, ...]:
     """Its name and features, and all else that machine code depends on."""
     import llvmlite.binding as llvm
 
@@ -103,10 +103,10 @@ def _processor() -> tuple[str, ...]:
     return llvm.get_host_cpu_name(), features, triple, str(llvm.llvm_version_info), *compiler
 
 
-def _machine(effort: int) -> Any:
+def target_machine(effort: int) -> Any:
     import llvmlite.binding as llvm
 
-    name, features, triple, *_ = _processor()
+    name, features, triple, *_ = processor()
     target = llvm.Target.from_triple(triple)
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, effort, relocation, "jitdefault", jit=True)

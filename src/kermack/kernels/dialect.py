@@ -25,7 +25,7 @@ from kermack.kernels.emitter import Emitter, TupleKind, common, storage_of
 from kermack.kernels.random import generator
 from kermack.kernels.raw_array import RawArrayType, RawTupleType
 from kermack.kernels.recording import is_set
-from kermack.kernels.thinning import _scratch
+from kermack.kernels.thinning import scratch_memory
 from kermack.kernels.timetable import MOST_SLOTS
 
 _WHOLE = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.LShift: "shl"}
@@ -33,7 +33,7 @@ _BITWISE = {ast.BitAnd: "and", ast.BitOr: "or", ast.BitXor: "xor"}
 _REAL = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _CASTS = {int: "int", np.int64: "int", numba.int64: "int", np.float64: "float"}
 _CASTS |= {np.uint64: "uint", numba.uint64: "uint", np.uint32: "uint"}
-_ON_STACK = {generator: (np.uint64, 4), _scratch: (np.float64, MOST_SLOTS)}
+_ON_STACK = {generator: (np.uint64, 4), scratch_memory: (np.float64, MOST_SLOTS)}
 _MATHS = {np.floor: "floor", abs: "fabs"} | {
     getattr(math, name): name
     for name in ("exp", "log", "log1p", "sin", "cos", "tanh", "sqrt", "copysign", "lgamma")

@@ -52,7 +52,7 @@ def common(first: Any, second: Any) -> Any:
     raise TypeError(f"{first} and {second} have nothing in common")
 
 
-class Emitter(language._Function):
+class Emitter(language.Function):
     def __init__(self, node: ast.FunctionDef, declared: dict[str, None]) -> None:
         super().__init__(node, {}, declared)
         self.types = _Types(self.types, uint="i64")
@@ -141,7 +141,7 @@ class Emitter(language._Function):
     def compared(self, test: type[ast.cmpop], left: Value, right: Value) -> Value:
         if left.kind != "uint":
             return super().compared(test, left, right)
-        how = language._COMPARISONS[test][0].replace("s", "u")
+        how = language.COMPARISONS[test][0].replace("s", "u")
         return self.emit("bool", f"icmp {how} {left}, {right.text}")
 
     def alike(self, *nodes: Any) -> list[Value]:

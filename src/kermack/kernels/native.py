@@ -26,7 +26,7 @@ class Native:
         given = [raw(argument) for argument in arguments]
         kinds = tuple(argument._numba_type_ for argument in given)
         if kinds not in self._loaded:
-            with machine._LOCK:
+            with machine.LOCK:
                 self._loaded[kinds] = self._loaded.get(kinds) or self._load(kinds)
         words = [(ctypes.c_int64 * len(part.words))(*part.words) for part in given]
         self._loaded[kinds][0]((ctypes.c_void_p * len(words))(*map(ctypes.addressof, words)))
@@ -35,9 +35,9 @@ class Native:
         """The function, and the owner of its machine code."""
         import llvmlite.binding as llvm
 
-        target, function = machine._machine(3), self.py_func
+        target, function = machine.target_machine(3), self.py_func
         name = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
-        key = repr((machine._processor(), self._stamp, name, [*map(str, kinds)]))
+        key = repr((machine.processor(), self._stamp, name, [*map(str, kinds)]))
         if (code := cache.load(key)) is None:
             notice.show()
             try:

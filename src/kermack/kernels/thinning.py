@@ -1,4 +1,4 @@
-"""Thinning against a Timetable, for the kernels that Numba compiles."""
+"""Thinning against a Timetable, for the kernels that all models share."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from kermack.kernels.timetable import MOST_SLOTS, Timetable
 
 
 @intrinsic
-def _scratch(typing_context: Any) -> Any:
+def scratch_memory(typing_context: Any) -> Any:
     """Memory on the stack, since threads share the table."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -27,7 +27,7 @@ def _scratch(typing_context: Any) -> Any:
 
 @subroutine
 def _value(code: np.ndarray, programs: np.ndarray, start: np.ndarray, k: int, t: float) -> float:
-    memory = _scratch()
+    memory = scratch_memory()
     memory[programs[k, 2]] = start[programs[k, 2]]
     for line in range(programs[k, 0], programs[k, 1]):
         for operand in range(2, 5):

@@ -59,7 +59,9 @@ def limit_cycles(scenario: Scenario, run: LongRun, points: Equilibria | None) ->
         )
     work = system.program.work + system.size
     spirals = any(p.stability == "unstable" and p.period for p in points or ())
-    if not (rates.period or spirals or (work <= _CHEAP and not run.failure)):
+    # A run that has used up its steps before the last switch shows each of them to be dear.
+    is_cheap = work <= _CHEAP and not run.failure and run.time >= rates.start
+    if not (rates.period or spirals or is_cheap):
         return Reached()
     if work > _MOST_WORK:
         return Reached((), (f"With {system.size:,} states, no limit cycle was looked for.",))

@@ -35,9 +35,15 @@ def climb(density: Density, start: np.ndarray) -> Summit:
     # Its first step is the gradient itself, which would else leap to a corner.
     scale, wall = -1 / max(math.sqrt(gradient @ gradient), 1.0), value - 10 * (1 + abs(value))
 
+    last = {start.tobytes(): (value * scale, gradient * scale)}
+
     def downhill(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density.with_gradient(x)
-        return (value if value > -math.inf else wall) * scale, gradient * scale
+        """SciPy's own memory of the last point costs as much as a small model's solution."""
+        if (key := x.tobytes()) not in last:
+            value, gradient = density.with_gradient(x)
+            last.clear()
+            last[key] = (value if value > -math.inf else wall) * scale, gradient * scale
+        return last[key]
 
     bounds = list(zip(density.space.low.tolist(), density.space.high.tolist(), strict=True))
     limits = {
@@ -46,7 +52,12 @@ def climb(density: Density, start: np.ndarray) -> Summit:
         "maxiter": 200 + 30 * len(start),
     }
     x, lowest, about = fmin_l_bfgs_b(
-        downhill, start, bounds=bounds, m=max(10, len(start)), **limits
+        lambda x: downhill(x)[0],
+        start,
+        lambda x: downhill(x)[1],
+        bounds=bounds,
+        m=max(10, len(start)),
+        **limits,
     )
     return Summit(lowest / scale, x, about["warnflag"] != 1)
 

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench lowest
+.PHONY: tools demo test lint docs bench lowest
 
 demo: .venv/.installed
 	mkdir -p demo
@@ -9,8 +9,10 @@ demo: .venv/.installed
 	$(BIN)/kermack fit seir --forecast 21 --report demo/fit.html
 	$(BIN)/kermack impact school_closure --until 2026-03-01 --every 7 --plot demo/impact.png
 
+# Many tests start a process, each of which would else compile the source anew.
 test: lint
-	$(BIN)/pytest -q -n auto
+	$(BIN)/python -m compileall -q -j 0 src
+	$(BIN)/pytest -q -n auto --dist worksteal
 
 lint: .venv/.installed-test .venv/.installed-lint
 	$(BIN)/ruff check .
@@ -27,6 +29,10 @@ lowest:
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install -q -e ".[test]" -c .venv-lowest/pins.txt
 	.venv-lowest/bin/pytest -q -n auto $(ONLY)
+
+tools: | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[test,lint,docs]"
+	touch .venv/.installed-test .venv/.installed-lint .venv/.installed-docs
 
 bench: .venv/.installed-bench
 	$(BIN)/python -m compileall -q src

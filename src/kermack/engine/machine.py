@@ -20,32 +20,55 @@ OPTIMISED_UP_TO = 40_000  # characters of source; beyond that, optimising costs 
 _C_TYPES = {"float": ctypes.c_double}
 
 
+def loaded(key: str, target: Any, module_of: Callable[[], Any]) -> Any:
+    """The owner of the machine code that is cached under `key`, or else made from a new module."""
+    import llvmlite.binding as llvm
+
+    if (code := cache.load(key)) is None:
+        cache.store(key, code := target.emit_object(module_of()))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def optimised(text: str, target: Any, effort: int, **settings: bool) -> Any:
+    """The module of some LLVM assembly. `settings` are those of LLVM's pipeline."""
+    import llvmlite.binding as llvm
+
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.verify()
+    if effort:
+        tuning = llvm.create_pipeline_tuning_options(speed_level=effort)
+        for name, value in settings.items():
+            setattr(tuning, name, value)
+        passes = llvm.create_pass_builder(target, tuning)
+        passes.getModulePassManager().run(module, passes)
+    return module
+
+
 class Code:
     """It has to outlive every use of its addresses."""
 
     def __init__(self, source: str, constants: Mapping[str, Any]) -> None:
-        import llvmlite.binding as llvm
+        is_loop = "range(n)" in source and constants["LANES"] == 1
+        effort = 1 + (is_loop or constants["LANES"] > 1) if len(source) <= OPTIMISED_UP_TO else 0
+
+        def module() -> Any:
+            return optimised(
+                language.translate(source, constants),
+                target,
+                effort,
+                slp_vectorization=True,
+                loop_unrolling=False,
+                loop_vectorization=is_loop,
+            )
 
         with LOCK:
-            is_loop = "range(n)" in source and constants["LANES"] == 1
-            effort = (
-                1 + (is_loop or constants["LANES"] > 1) if len(source) <= OPTIMISED_UP_TO else 0
-            )
-            machine = target_machine(effort)
+            target = target_machine(effort)
             key = "\n".join([*processor(), source, repr(sorted(constants.items()))])
-            if (compiled := cache.load(key)) is None:
-                module = llvm.parse_assembly(language.translate(source, constants))
-                module.triple, module.data_layout = machine.triple, str(machine.target_data)
-                if effort:
-                    tuning = llvm.create_pipeline_tuning_options(speed_level=effort)
-                    tuning.slp_vectorization, tuning.loop_unrolling = True, False
-                    tuning.loop_vectorization = is_loop
-                    passes = llvm.create_pass_builder(machine, tuning)
-                    passes.getModulePassManager().run(module, passes)
-                cache.store(key, compiled := machine.emit_object(module))
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-            self._engine.add_object_file(llvm.ObjectFileRef.from_data(compiled))
-            self._engine.finalize_object()
+            self._engine = loaded(key, target, module)
 
     def address(self, name: str) -> int:
         with LOCK:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from kermack.engine import machine
-from kermack.formats import cache
 from kermack.kernels.compiler import fingerprint, notice
 from kermack.kernels.dialect import translate
 from kermack.kernels.raw_array import raw
@@ -33,24 +32,16 @@ class Native:
 
     def _load(self, kinds: tuple[Any, ...]) -> tuple[Any, Any]:
         """The function, and the owner of its machine code."""
-        import llvmlite.binding as llvm
-
         target, function = machine.target_machine(3), self.py_func
         name = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
         key = repr((machine.processor(), self._stamp, name, [*map(str, kinds)]))
-        if (code := cache.load(key)) is None:
+
+        def module() -> Any:
             notice.show()
-            try:
-                module = llvm.parse_assembly(translate(function, kinds))
-                module.triple, module.data_layout = target.triple, str(target.target_data)
-                module.verify()
-                tuning = llvm.create_pipeline_tuning_options(speed_level=3)
-                passes = llvm.create_pass_builder(target, tuning)
-                passes.getModulePassManager().run(module, passes)
-                cache.store(key, code := target.emit_object(module))
-            finally:
-                notice.hide()
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
+            return machine.optimised(translate(function, kinds), target, 3)
+
+        try:
+            engine = machine.loaded(key, target, module)
+        finally:
+            notice.hide()
         return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(engine.get_function_address("run")), engine

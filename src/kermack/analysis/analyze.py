@@ -205,7 +205,7 @@ def analyze(subject: Scenario | Model, *, at: Any = 0.0) -> Analysis:
         peak=peak,
         outbreak_probability=probability,
         checks=checks,
-        notes=tuple(dict.fromkeys([*notes, *scenario._system.notes])),
+        notes=tuple(notes),
         # A population's own results rest on the numbers above.
         _findings=(*(findings or ()), *waits) if withheld <= {"equilibria_complete"} else (),
         _scenario=scenario,

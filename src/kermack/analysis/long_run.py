@@ -81,7 +81,7 @@ def long_run(system: System, attractors: Sequence[np.ndarray] = ()) -> LongRun:
                 is_near = any(
                     np.allclose(now[:-1], x[acting], 1e-2, 1e-12 * x.max()) for x in attractors
                 )
-                is_cycling = np.any(swing > 2 * np.abs(now - mark)[:-1] + 1e-5 * now[:-1].max())
+                is_cycling = np.any(swing > 2 * np.abs(now - mark)[:-1] + _STILL * now[:-1].max())
                 if (is_still or is_near) and step.end >= earliest and not is_cycling:
                     run.is_at_rest = True
                     break

@@ -73,7 +73,6 @@ def command(
         else True
         for name, text in ranges.by_name(estimate or [], "--estimate").items()
     }
-    more: dict[str, Any] = {} if particles is None else {"particles": particles}
     with connect(scheduler) as executor:
         result = kermack.fit(
             scenario,
@@ -84,11 +83,11 @@ def command(
             evaluate=evaluate,
             forecast=forecast,
             ess=ess,
+            particles=particles,
             seed=seed,
             workers=workers,
             executor=executor,
             progress=True,
-            **more,
         )
     if result.interrupted:
         print(result.notes[0], file=sys.stderr)

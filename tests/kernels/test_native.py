@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import kermack as km
-from kermack.kernels import direct, individuals, native, rejection
+from kermack.kernels import direct, individuals, leaping, native, rejection
 from kermack.kernels.compiler import inline, kernel
 from kermack.kernels.native import Native
 from kermack.kernels.raw_array import raw
@@ -123,17 +123,17 @@ def test_it_is_compiled_once_and_says_so(tmp_path, monkeypatch, capsys):
         target = np.zeros((1, 1))
         Native(copy.py_func)(np.ones((1, 1)), target)
         assert target[0, 0] == 1 and ("Compiling" in capsys.readouterr().err) == is_first
-        monkeypatch.setattr(native, "translate", None)
+        monkeypatch.setattr(native, "Translator", None)
 
 
-def assert_same_as_numba(module, scenarios, monkeypatch):
+def assert_same_as_numba(module, scenarios, monkeypatch, **options):
     def paths():
-        found = [km.simulate(one, 8, runs=20, seed=3, paths=True) for one in scenarios]
+        found = [km.simulate(one, 8, runs=20, seed=3, paths=True, **options) for one in scenarios]
         assert all(ensemble.events > 1000 for ensemble in found)
         return [ensemble.paths for ensemble in found]
 
     ours, theirs = paths(), kernel(module._runs.py_func)
-    monkeypatch.setattr(module, "_runs", lambda *arguments: theirs(*map(raw, arguments)))
+    monkeypatch.setattr(module._runs, "_run", lambda given, _: theirs(*map(raw, given)))
     np.testing.assert_equal([*map(dict, paths())], [*map(dict, ours)])
     assert theirs.signatures
 
@@ -156,3 +156,9 @@ def test_the_kernel_for_individuals_gives_the_runs_that_numba_does(monkeypatch):
         for people, infectivity in ((20_000, "tied"), (300, trait))
     ]
     assert_same_as_numba(individuals, scenarios, monkeypatch)
+
+
+def test_leaps_are_those_that_numba_gives(monkeypatch):
+    model = km.Model("S -> I : 3*(1 + sin(t)/2)*S*I/N\nI -> R : I\nR -> S : R/3", {})
+    scenario = km.Scenario(model, initial={"S": 50_000, "I": 5})
+    assert_same_as_numba(leaping, [scenario], monkeypatch, leap=0.03)

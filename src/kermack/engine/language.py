@@ -99,7 +99,7 @@ COMPARISONS = {
 }
 _INTRINSICS = {name: name for name in ("exp", "log", "sin", "cos", "sqrt", "floor")}
 _INTRINSICS |= {"power": "pow", "abs": "fabs", "fused": "fmuladd"}
-_LIBRARY = ("tanh", "expm1", "log1p", "lgamma")
+_LIBRARY = ("tanh", "expm1", "log1p", "lgamma", "nextafter")
 
 
 class Value(NamedTuple):

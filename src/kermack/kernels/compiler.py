@@ -28,6 +28,8 @@ from numba import types
 from kermack.formats import cache
 from kermack.formats.terminal import is_watched
 
+Fixed = np.ndarray  # whole numbers that describe a model's structure; see `specialiser`
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from kermack\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
 _VERSIONS = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
@@ -193,3 +195,9 @@ def _forgiving(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*arguments, **options)
 
     return attempt
+
+
+@inline
+def only(chosen: int, count: int) -> range:
+    """A loop over one number below `count`. Specialised, it has a copy of its body for each."""
+    return range(chosen, chosen + 1)

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 
 from kermack.engine.language import Value
+from kermack.kernels.compiler import only
 from kermack.kernels.emitter import Emitter, TupleKind, common, storage_of
 from kermack.kernels.random import generator
 from kermack.kernels.raw_array import RawArrayType, RawTupleType
@@ -34,36 +35,39 @@ _REAL = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _CASTS = {int: "int", np.int64: "int", numba.int64: "int", np.float64: "float"}
 _CASTS |= {np.uint64: "uint", numba.uint64: "uint", np.uint32: "uint"}
 _ON_STACK = {generator: (np.uint64, 4), scratch_memory: (np.float64, MOST_SLOTS)}
-_MATHS = {np.floor: "floor", abs: "fabs"} | {
+_MATHS = {np.floor: "floor", np.nextafter: "nextafter", abs: "fabs"} | {
     getattr(math, name): name
     for name in ("exp", "log", "log1p", "sin", "cos", "tanh", "sqrt", "copysign", "lgamma")
 }
 
 
-def translate(function: Callable[..., None], kinds: Sequence[Any]) -> str:
-    """LLVM's text for `run`, which takes the address of a list of its arguments' addresses."""
-    declared: dict[str, None] = {}
-    entry = _Function(function, {}, declared)
-    values = []
-    for index, kind in enumerate(kinds):
-        place = entry.emit("ptr", f"getelementptr ptr, ptr %list, i64 {index}")
-        values.append(entry.field(entry.emit("ptr", f"load ptr, {place}"), kind, 0))
-    entry.called(function, values)
-    return "\n".join(["define void @run(ptr %list) {", *entry.lines, "ret void }", *declared])
-
-
-class _Function(Emitter):
+class Translator(Emitter):
     def __init__(self, function: Any, known: dict[Any, Any], declared: dict[str, None]) -> None:
         node: Any = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
         super().__init__(node, declared)
         self.function, self.known = function, known
         self.exits: list[tuple[str, Value]] = []
 
-    def define(self, name: str, kinds: Sequence[Any]) -> Any:
+    @classmethod
+    def translate(cls, function: Callable[..., None], kinds: Sequence[Any]) -> str:
+        """LLVM's text for `run`, which takes the address of a list of its arguments' addresses."""
+        entry, values = cls(function, {}, {}), []
+        for index, kind in enumerate(kinds):
+            place = entry.emit("ptr", f"getelementptr ptr, ptr %list, i64 {index}")
+            values.append(entry.field(entry.emit("ptr", f"load ptr, {place}"), kind, 0))
+        entry.called(function, values)
+        lines = ["define void @run(ptr %list) {", *entry.lines, "ret void }", *entry.declared]
+        return "\n".join(lines)
+
+    def is_constant(self, value: Value) -> bool:
+        """Whether an `inline` helper is translated for this very value."""
+        return False
+
+    def define(self, name: str, kinds: Sequence[Any], constants: Sequence[Value | None]) -> Any:
         """Add the function to the module. Gives the kind of its result."""
         given = [Value(kind, f"%a{k}", self.types[kind]) for k, kind in enumerate(kinds)]
-        for argument, value in zip(self.node.args.args, given, strict=True):
-            self.assign(argument.arg, value)
+        for argument, value, constant in zip(self.node.args.args, given, constants, strict=True):
+            self.assign(argument.arg, constant or value)
         last = self.node.body[-1]
         ends = isinstance(last, ast.Return) or ast.unparse(last).startswith("while True:")
         self.block(self.node.body if ends else [*self.node.body, ast.Return(None)])
@@ -79,13 +83,15 @@ class _Function(Emitter):
         return result
 
     def called(self, function: Any, values: list[Value]) -> Value:
+        is_copied = function is self.function or hasattr(function, "is_inline")
         kinds = tuple(value.kind for value in values)
-        if (function, kinds) not in self.known:
+        constants = tuple(v if is_copied and self.is_constant(v) else None for v in values)
+        if (key := (function, kinds, constants)) not in self.known:
             name = f'@"{function.__name__}.{len(self.known)}"'
-            self.known[function, kinds] = None  # takes up the number
-            result = _Function(function, self.known, self.declared).define(name, kinds)
-            self.known[function, kinds] = name, result
-        name, result = self.known[function, kinds]
+            self.known[key] = None  # takes up the number
+            own = (type(self) if is_copied else Translator)(function, self.known, self.declared)
+            self.known[key] = name, own.define(name, kinds, constants)
+        name, result = self.known[key]
         return self.emit(result, f"call {self.types[result]} {name}({', '.join(map(str, values))})")
 
     def put(self, target: Any, value: Value) -> None:
@@ -174,9 +180,12 @@ class _Function(Emitter):
         super().visit_While(node)
 
     def visit_For(self, node: Any) -> None:
-        if node.orelse or self.outer(getattr(node.iter, "func", None)) is not range:
+        kind = self.outer(getattr(node.iter, "func", None))
+        if node.orelse or kind not in (range, only):
             self.generic_visit(node)
         given = node.iter.args if node.iter.args[1:] else [ast.Constant(0), *node.iter.args]
+        if kind is only:
+            given = [chosen := self.visit(given[0]), ast.BinOp(chosen, ast.Add(), ast.Constant(1))]
         start, stop = (self.fitted(self.visit(end), "int") for end in given[:2])
         step, counter = ast.literal_eval(given[2]) if given[2:] else 1, ast.Name(self.labels(1)[0])
         self.assign(counter.id, start)

@@ -130,9 +130,8 @@ class Emitter(language.Function):
             self.declared[f'{name} = private constant [{value.nbytes} x i8] c"{text}", align 8'] = (
                 None
             )
-            return self.packed(
-                [Value("ptr", name, "ptr"), *map(self.constant, value.shape)], (), kind
-            )
+            lengths = "".join(f", i64 {length}" for length in value.shape)
+            return Value(kind, f"{{ptr {name}{lengths}}}", self.types[kind])
         if value is None:
             return self.packed([])
         number = super().visit_Constant(ast.Constant(value))

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import int64, uint64
 
-from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.compiler import Fixed, inline, subroutine
+from kermack.kernels.native import Native
 from kermack.kernels.random import exponential, generator, start_stream, uniform
 from kermack.kernels.recording import (
     finish,
@@ -40,13 +41,13 @@ class HouseholdTables(NamedTuple):
     """
 
     weights: np.ndarray  # trees by states
-    levels: np.ndarray  # where each level starts in a tree, the leaves first; then its length
-    tree: np.ndarray
+    levels: Fixed  # where each level starts in a tree, the leaves first; then its length
+    tree: Fixed
     scale: np.ndarray
-    partner: np.ndarray
-    divides: np.ndarray
-    over: np.ndarray
-    flows: np.ndarray  # by reaction: its flow, and that of the death which a birth replaces, or -1
+    partner: Fixed
+    divides: Fixed
+    over: Fixed
+    flows: Fixed  # by reaction: its flow, and that of the death which a birth replaces, or -1
     first: np.ndarray
     reach: np.ndarray
     destination: np.ndarray
@@ -62,6 +63,16 @@ class HouseholdTables(NamedTuple):
     members: np.ndarray  # states by compartments
 
 
+class Work(NamedTuple):
+    """The working memory of one thread."""
+
+    trees: np.ndarray
+    roots: np.ndarray
+    counts: np.ndarray  # by state
+    totals: np.ndarray
+    bounds: np.ndarray  # the rate of attempts, up to each reaction
+
+
 def tree_levels(states: int) -> np.ndarray:
     lengths = [-(-states // _BRANCHES)]
     while lengths[-1] > 1:
@@ -69,7 +80,7 @@ def tree_levels(states: int) -> np.ndarray:
     return (_BRANCHES * np.cumsum([0, *lengths])).astype(np.uint64)
 
 
-@inline
+@subroutine
 def _fill(
     trees: np.ndarray,
     roots: np.ndarray,
@@ -136,7 +147,7 @@ def _rate(tables: HouseholdTables, r: int, roots: np.ndarray, totals: np.ndarray
         rate *= totals[uint64(tables.partner[r])]
         if tables.divides[r]:
             among = 0
-            for compartment in range(len(totals)):
+            for compartment in range(tables.over.shape[1]):
                 among += tables.over[r, compartment] * totals[compartment]
             rate = rate / among if among else 0.0
     return rate
@@ -144,10 +155,11 @@ def _rate(tables: HouseholdTables, r: int, roots: np.ndarray, totals: np.ndarray
 
 @inline
 def _run(
-    batch: Batch, row: int, tables: HouseholdTables, table: Timetable, rng: Any, work: Any
+    batch: Batch, row: int, tables: HouseholdTables, table: Timetable, rng: Any, work: Work
 ) -> bool:
     """False if the batch has to stop."""
-    trees, roots, counts, totals, bounds = work
+    trees, roots, counts, totals = work.trees, work.roots, work.counts, work.totals
+    bounds = work.bounds
     t, until, slot, due = batch.now[row], batch.end[row], 0, -np.inf
     piece = piece_at(table.edges, t)
     infected = prevalence(totals, tables.is_infected, t)
@@ -157,7 +169,7 @@ def _run(
         if attempts & 4095 == 0 and must_stop(batch, row, events, t):
             return False
         total = 0.0
-        for r in range(len(bounds)):
+        for r in range(len(tables.tree)):
             rate = table.upper[uint64(piece), r] * _rate(tables, r, roots, totals)
             total += rate * ration(batch, tables.flows[r, 0], totals) if batch.resumes else rate
             bounds[r] = total
@@ -171,8 +183,8 @@ def _run(
         if t > due:
             slot, due = record(batch, row, slot, t, totals)
         mark, reaction = uniform(rng) * total, uint64(0)
-        for r in range(len(bounds) - 1):
-            reaction += uint64(bounds[r] <= mark)
+        for earlier in range(len(tables.tree) - 1):
+            reaction += uint64(bounds[earlier] <= mark)
         if mark >= total or not accepts(table, rng, uint64(piece), reaction, t):
             continue
         tree = tables.tree[reaction]
@@ -203,15 +215,20 @@ def _run(
     return True
 
 
-@kernel
 def runs(batch: Batch, tables: HouseholdTables, table: Timetable) -> None:
     """A run's state is the number of households in each of theirs."""
+    shapes: list[Any] = [(len(tables.weights), tables.levels[-1]), len(tables.weights)]
+    shapes += [len(tables.households), len(tables.totals)]
+    work = Work._make(
+        [*(np.zeros(shape, np.int64) for shape in shapes), np.zeros(len(tables.tree))]
+    )
+    _runs.simulate(tables.totals.sum(), batch, tables, table, work)
+
+
+@Native
+def _runs(batch: Batch, tables: HouseholdTables, table: Timetable, work: Work) -> None:
     rng = generator()
-    trees = np.empty((len(tables.weights), int64(tables.levels[-1])), dtype=np.int64)
-    roots = np.empty(len(tables.weights), dtype=np.int64)
-    counts = np.empty(len(tables.households), dtype=np.int64)
-    totals = np.empty(len(tables.totals), dtype=np.int64)
-    bounds = np.empty(len(tables.scale))
+    trees, roots, counts, totals = work.trees, work.roots, work.counts, work.totals
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
             return
@@ -232,5 +249,5 @@ def runs(batch: Batch, tables: HouseholdTables, table: Timetable) -> None:
                 counts[old] -= 1
                 counts[new] += 1
         _fill(trees, roots, tables.weights, tables.levels, counts)
-        if not _run(batch, row, tables, table, rng, (trees, roots, counts, totals, bounds)):
+        if not _run(batch, row, tables, table, rng, work):
             return

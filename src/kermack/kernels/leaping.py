@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.compiler import inline
 from kermack.kernels.layout import Layout
 from kermack.kernels.leap_gauges import count_events, is_at_a_bound, move_gauges, until_a_bound
 from kermack.kernels.leap_rates import NEGLIGIBLE, Leaps, all_rates, fire, leaps_of, visits_of
+from kermack.kernels.native import Native
 from kermack.kernels.random import exponential, generator, poisson, start_stream, uniform
-from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import Prevalence, conclude, fail, followed, must_stop, output_time
 from kermack.kernels.tables import (
     StratumOutputs,
@@ -72,10 +72,10 @@ class Leaping:
         sizes: list[Any] = [len(tables.memory)] * 5 + [channels] * 3
         sizes += [len(tables.agenda.time), tables.strata]
         work = Work._make([*map(np.zeros, sizes), np.zeros(channels, dtype=np.bool_)])
-        _runs(*map(raw, (batch, stratum_outputs(extras), tables, self._leaps, starts, work)))
+        _runs(batch, stratum_outputs(extras), tables, self._leaps, starts, work)
 
 
-@kernel
+@Native
 def _runs(
     batch: Batch,
     strata: StratumOutputs,

@@ -68,6 +68,8 @@ def compute(
         a, b = memory[base + code[line, 2]], memory[base + code[line, 3]]
         if operation == op.MULTIPLY:
             result = a * b
+        elif operation == op.ADD:
+            result = a + b
         elif operation == op.DIVIDE:
             result = quotient(a, b)
         else:

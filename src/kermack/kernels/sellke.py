@@ -11,12 +11,14 @@ So whoever a state counts as susceptible has been so from the start.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from kermack.kernels.compiler import inline, kernel
+from kermack.kernels.compiler import inline
 from kermack.kernels.machine import times
+from kermack.kernels.native import Native
 from kermack.kernels.random import exponential, generator, start_stream, uniform
-from kermack.kernels.raw_array import raw
 from kermack.kernels.recording import (
     fail,
     finish,
@@ -32,6 +34,14 @@ from kermack.system.process import Batch
 
 _STEP = 0.02  # in log u; the cubic pieces are then good to about 1e-9
 _LAST_HAZARD = 60.0
+
+
+class Pool(NamedTuple):
+    """Those who have thresholds."""
+
+    compartment: int
+    exposing: int  # so many channels, the first ones, infect them
+    thresholds: np.ndarray
 
 
 def threshold_table(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -93,19 +103,17 @@ def _hazard(table: np.ndarray, exposure: float) -> tuple[float, int]:
     return low, piece
 
 
-def sellke_runs(
-    batch: Batch, channels: TermTables, exposing: int, pool: int, table: np.ndarray
-) -> None:
-    """The first `exposing` channels infect the `pool`. Actors and partners are compartments."""
-    _runs(raw(batch), raw(channels), exposing, pool, raw(table), raw(work_for(channels)))
+def sellke_runs(batch: Batch, channels: TermTables, pool: Pool) -> None:
+    """Actors and partners are compartments."""
+    _runs.simulate(channels.initial.sum(), batch, channels, pool, work_for(channels))
 
 
-@kernel
-def _runs(
-    batch: Batch, channels: TermTables, exposing: int, pool: int, table: np.ndarray, work: Work
-) -> None:
+@Native
+def _runs(batch: Batch, channels: TermTables, given: Pool, work: Work) -> None:
     rng = generator()
-    count, width = len(channels.flow), len(channels.initial)
+    pool, exposing, table = given.compartment, given.exposing, given.thresholds
+    count = len(channels.flow)
+    width = len(channels.is_infected)
     totals, padded, rates, coefficients = work.totals, work.padded, work.rates, work.coefficients
     for row in range(len(batch.status)):
         if must_stop(batch, row, 0, 0.0):
@@ -126,13 +134,13 @@ def _runs(
         while infected.now or until < np.inf:
             update_coefficients(channels, work)
             force = others = 0.0
-            for k in range(count):
-                people = float(padded[channels.actor[k]]) * padded[channels.partner[k]]
-                rate = rates[k] = times(coefficients[k], people)
+            for j in range(count):
+                people = np.float64(padded[channels.actor[j]]) * padded[channels.partner[j]]
+                rate = rates[j] = times(coefficients[j], people)
                 if not 0.0 <= rate < np.inf:
-                    fail(batch, row, NEGATIVE_RATE, channels.flow[k], t)
+                    fail(batch, row, NEGATIVE_RATE, channels.flow[j], t)
                     return
-                if k < exposing:
+                if j < exposing:
                     force += rate
                 else:
                     others += rate

@@ -6,28 +6,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kermack.kernels.compiler import inline
+from kermack.kernels.compiler import Fixed, inline
 from kermack.kernels.machine import compute
 
 
 class TermTables(NamedTuple):
     """Each entry has a row for each channel, down to `coefficients`."""
 
-    flow: np.ndarray
-    actor: np.ndarray  # where the kernel finds the number of actors, and of partners
-    partner: np.ndarray
-    first_change: np.ndarray  # into `changed` and `steps`, with one more for the end
-    changed: np.ndarray
-    steps: np.ndarray
-    infected: np.ndarray  # the change in the number infected
-    infections: np.ndarray
+    flow: Fixed
+    actor: Fixed  # where the kernel finds the number of actors, and of partners
+    partner: Fixed
+    first_change: Fixed  # into `changed` and `steps`, with one more for the end
+    changed: Fixed
+    steps: Fixed
+    infected: Fixed  # the change in the number infected
+    infections: Fixed
     coefficients: np.ndarray  # those that do not vary
-    varying: np.ndarray  # the channel of each program
-    code: np.ndarray
-    programs: np.ndarray
+    varying: Fixed  # the channel of each program
+    code: Fixed
+    programs: Fixed
     memory: np.ndarray  # the totals take the first slots
     initial: np.ndarray  # by compartment, as is the next
-    is_infected: np.ndarray
+    is_infected: Fixed
 
 
 class Work(NamedTuple):
@@ -49,7 +49,7 @@ def work_for(channels: TermTables) -> Work:
 def update_coefficients(channels: TermTables, work: Work) -> None:
     totals, memory, coefficients = work.totals, work.memory, work.coefficients
     if len(channels.varying):
-        for compartment in range(len(totals)):
+        for compartment in range(len(channels.is_infected)):
             memory[compartment] = totals[compartment]
         for program in range(len(channels.varying)):
             value = compute(channels.code, channels.programs, program, memory, 0)

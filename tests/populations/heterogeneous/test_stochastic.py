@@ -117,6 +117,33 @@ def test_final_sizes_against_thresholds_drawn_for_each_person(infectivity):
     assert stats.chi2_contingency(table).pvalue > 1e-3
 
 
+@pytest.mark.parametrize(("start", "slope"), [(1, 0.002), (2, -0.001)])
+def test_bounds_that_last_for_many_events_leave_no_bias(start, slope):
+    """The number recovered is a pure birth chain. A bound taken for the rate would be 2% off."""
+    text = f"S -> I : beta*S*I/N\nI -> R : I/({start} + {slope}*R)"
+    ours = scenario(text, None, CLASSES, initial={"S": 0, "I": 1000})
+    recovered, gone = runs_of(ours, 1.0, 2000).final[:, 2], np.arange(1001)
+    rates = (1000 - gone) / (start + slope * gone)
+    generator = sparse.diags_array([-rates, rates[:-1]], offsets=[0, -1], format="csc")
+    chances = expm_multiply(generator, 1.0 * (gone == 0))
+    mean = chances @ gone
+    variance = chances @ (gone - mean) ** 2
+    assert recovered.mean() == pytest.approx(mean, abs=3.5 * np.sqrt(variance / 2000))
+    assert recovered.var() == pytest.approx(variance, rel=0.1)
+
+
+def test_a_growing_sum_of_infectivity_leaves_no_bias():
+    """Each of 200 inherited lines is a Yule process, and so has a geometric size."""
+    text = "S -> I : beta*S*I/10^12\nI -> R : I/10^12"
+    ours = scenario(text, None, CLASSES, inherited=True, initial={"S": 10**12, "I": 200})
+    cases = runs_of(ours, 0.4, 2000).final[:, 1]
+    sizes, shares = np.exp(0.8 * np.array(list(LEVELS))), np.array(list(LEVELS.values()))
+    mean = shares @ sizes
+    variance = 200 * (shares @ (2 * sizes**2 - sizes) - mean**2)
+    assert cases.mean() == pytest.approx(200 * mean, abs=3.5 * np.sqrt(variance / 2000))
+    assert cases.var() == pytest.approx(variance, rel=0.1)
+
+
 @pytest.mark.parametrize("cv", [0.2, 3])
 def test_thresholds_invert_the_generating_function(cv):
     nodes = family_member("gamma", cv).fine

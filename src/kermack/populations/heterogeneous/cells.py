@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kermack.errors import NotApplicable
-from kermack.kernels.individuals import AT_RANDOM, FROM_ACTOR, FROM_PARTNER, NOT_NEEDED, Cells
+from kermack.kernels.cells import AT_RANDOM, FROM_ACTOR, FROM_PARTNER, NOT_NEEDED, Cells
 from kermack.model.model import Model
 from kermack.model.parameters import Values
 from kermack.populations.heterogeneous.laws import Nodes

@@ -13,8 +13,9 @@ from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable
 from kermack.kernels.assembler import Assembler
-from kermack.kernels.individuals import guide_table, individual_runs
-from kermack.kernels.sellke import sellke_runs, threshold_table
+from kermack.kernels.cells import guide_table
+from kermack.kernels.individuals import individual_runs
+from kermack.kernels.sellke import Pool, sellke_runs, threshold_table
 from kermack.kernels.term_tables import TermTables
 from kermack.kernels.timetable import timetable
 from kermack.model.codegen import evaluate
@@ -91,7 +92,8 @@ class _Sellke(Process):
         partners = [position(term.partner) for term in merged]
         merged = [replace(term, coefficient=term.coefficient * strength(term)) for term in merged]
         channels = _channels(self, numbers, merged, actors, partners)
-        return channels, sum(t.exposed for t in merged), position(*terms.selected), self._thresholds
+        exposing = sum(term.exposed for term in merged)
+        return channels, Pool(position(*terms.selected), exposing, self._thresholds)
 
     def _run(self, tables: Any, batch: Batch, extras: Mapping[str, np.ndarray]) -> None:
         sellke_runs(batch, *tables)

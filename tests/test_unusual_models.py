@@ -158,6 +158,17 @@ def test_virions_of_a_burst_are_not_the_cells_that_they_came_from(burst):
     assert 1 - share == pytest.approx(np.exp(-(5000 + 1e5 * share) / 2e5))
 
 
+@pytest.mark.parametrize(
+    "lysis", ["I*Z", "I*T/1000", "I*(1 + V/1e9)", "I/2 + I*Z/2", "2*I/(1 + Z)"]
+)
+def test_a_burst_may_be_brought_on_by_others(lysis):
+    """Half of the cells burst, and a virion infects one with probability 1/20."""
+    text = f"T -> I : T*V/1e4\nI -> 100 V : {lysis}\nI -> : I\nV -> : 2*V\n-> Z : 1\nZ -> : Z"
+    found = km.analyze(km.Scenario(km.Model(text), initial={"T": 1000, "I": 1e-9, "Z": 1}))
+    assert found.r0.value == pytest.approx(2.5)
+    assert km.Model(text).roles.new_infections == (0,)
+
+
 def test_a_contact_that_gives_several_cases_is_no_burst():
     model = km.Model("S -> 5 I : 0.4*S*I/1000\nI -> : I")
     found = km.final_size(km.Scenario(model, initial={"S": 1000, "I": 1e-9}))

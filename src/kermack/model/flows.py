@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 
 import sympy
@@ -62,13 +62,6 @@ class Flow:
     def target(self) -> str | None:
         gains = (name for name, step in self.changes if step > 0 and name not in self.burst)
         return next(gains, None)
-
-    def with_burst(self, states: Set[Expr]) -> Flow:
-        """What comes out by itself, as in `I -> 100 V`, is not the one who left; two may be."""
-        lost = {sympy.Symbol(name): -step for name, step in self.changes if step < 0}
-        many = tuple(name for name, step in self.changes if step > 2 * sum(lost.values()) > 0)
-        is_burst = many and self.rate.free_symbols & states <= lost.keys()
-        return replace(self, burst=many) if is_burst else self
 
     @property
     def gains(self) -> list[str]:
@@ -141,6 +134,35 @@ def reachable(start: Iterable[str], edges: Mapping[str, set[str]]) -> set[str]:
         found |= new
         frontier.extend(new)
     return found
+
+
+def with_bursts(flows: Sequence[Flow], states: Set[Expr]) -> list[Flow]:
+    """What bursts out, as in `I -> 100 V`, is not the one who left; two may be.
+
+    Where others set the rate, it is a contact that gives several cases, unless those who burst came
+    from a contact themselves and nothing else joins them to what comes out.
+    """
+
+    def many(flow: Flow) -> tuple[str, ...]:
+        lost = -sum(step for _, step in flow.changes if step < 0)
+        return tuple(name for name, step in flow.changes if step > 2 * lost > 0)
+
+    def needs_others(flow: Flow) -> bool:
+        lost = {sympy.Symbol(name) for name, step in flow.changes if step < 0}
+        return bool(flow.rate.free_symbols & states - lost)
+
+    if not any(map(many, flows)):
+        return list(flows)
+    moves = [flow for flow in flows if flow.source and not many(flow)]
+    reached = [flow.target for flow in moves if flow.target and needs_others(flow)]
+    cases = reachable(reached, graph((flow.source, flow.target) for flow in moves))
+    populations = joined(map(str, states), moves)
+
+    def is_burst(flow: Flow) -> bool:
+        is_apart = not any(flow.source in own and {*own} & {*many(flow)} for own in populations)
+        return (flow.source in cases and is_apart) or not needs_others(flow)
+
+    return [replace(flow, burst=many(flow)) if is_burst(flow) else flow for flow in flows]
 
 
 def graph(pairs: Iterable[tuple[str | None, str | None]]) -> dict[str, set[str]]:

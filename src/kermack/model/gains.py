@@ -58,7 +58,7 @@ def find_gains(flows: Sequence[Flow], states: frozenset[Expr]) -> list[Gain]:
         lost = losses.get(term.as_independent(*states)[1], set()) if groups[1:] else set()
         for target in flow.gains:
             if source:
-                others = [group for group in groups if source not in group]
+                others = [g for g in groups if source not in g and target not in flow.burst]
                 pool = frozenset([source]) if others else None
                 drivers = frozenset().union(*others) if others else frozenset([source])
             elif groups[1:] and not lost and term / sympy.Symbol(target) in rescalings:

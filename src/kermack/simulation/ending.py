@@ -38,8 +38,8 @@ def event_budget(scenario: Scenario, process: Process, until: float, leaps: bool
         raise NotApplicable(f"the model {why}, so a run needs an end", "Give one with --until.")
     if flow := importing_flow(scenario):
         raise NotApplicable(
-            f"the flow {flow.arrow} brings infection back when nobody has it, so it never dies "
-            "out for good and a run would not end",
+            f"the flow {flow.arrow} brings infection back when nobody has it, so a run is not "
+            "over once it has died out",
             "Give an end time with --until.",
             flow.place,
         )
@@ -79,20 +79,29 @@ def horizon(scenario: Scenario, job: Job, runs: int, stop: np.ndarray) -> float:
     """A round time by which nearly all runs are over. It depends on no timing."""
     last = _deterministic_end(scenario) if job.process.totals.sum() > _LARGE else None
     if last is None:
-        last, start, events, job = 0.0, 0, 0, replace(job, times=np.empty(0))
-        while start < min(runs, _PILOT_RUNS) and not stop[0]:
+        last, events = 0.0, 0
+        pilots = _pilots(replace(job, times=np.empty(0)), min(runs, _PILOT_RUNS), stop)
+        for done, (end, more) in enumerate(pilots, 1):
+            last, events = max(last, end), events + more
             # The runs are done again afterwards, so only a tenth of them may be costly.
-            if events > (_FEW_EVENTS if start >= runs / 10 else _MANY_EVENTS):
-                last *= 1.25 if start < 30 else 1.0
+            if events > (_FEW_EVENTS if done >= runs / 10 else _MANY_EVENTS):
+                last *= 1.25 if done < min(runs, 30) else 1.0
                 break
-            done = run_batch(job, range(start, start + 1), stop)
-            if done.failure:
-                raise fault(job.process.model, *done.failure, job.budget)
-            ends = np.fmax(done.rows["duration"], done.rows["peak_time"])
-            last, events = max(last, ends.max(initial=0.0)), events + done.rows["events"].sum()
-            start += 1
     unit = 10.0 ** math.floor(math.log10(last or 1.0)) / 2
     return float(f"{math.ceil((last or 1.0) * 1.02 / unit) * unit:.3g}")
+
+
+def _pilots(job: Job, runs: int, stop: np.ndarray) -> Iterator[tuple[float, int]]:
+    """Each run's end and events. The first goes alone, in case it is endless; others fill lanes."""
+    starts = [0, *range(1, runs, job.process.lanes), runs]
+    for start, after in itertools.pairwise(starts):
+        if stop[0]:
+            return
+        done = run_batch(job, range(start, after), stop)
+        ends = np.fmax(done.rows["duration"], done.rows["peak_time"])
+        yield from zip(ends.tolist(), done.rows["events"].tolist(), strict=True)
+        if done.failure:
+            raise fault(job.process.model, *done.failure, job.budget)
 
 
 def burns_out(model: Model) -> bool:

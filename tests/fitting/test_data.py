@@ -167,3 +167,8 @@ def test_years_and_a_part_that_is_missing_from_a_sum(read):
     assert (found.since.tolist(), found.time.tolist()) == ([0, 365], [365, 731])
     text = SAVED["added"][0].replace("2020-03-04,0,m\n", "")
     assert any("2020-03-04" in note for note in read(text, repeated="add").notes)
+
+
+def test_a_header_alone_is_said_to_have_no_data(read):
+    with pytest.raises(km.InputError, match="no rows of data"):
+        read("date,cases\n")

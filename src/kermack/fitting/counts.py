@@ -110,6 +110,8 @@ def read_rows(table: Table, keys: Mapping[str, Any], clock: Clock, labels: Seque
 
 
 def unclear(table: Table, key: str) -> InputError:
+    if len(table) == 1 and not any(c.isdigit() for column in table.columns for c in column[0]):
+        return InputError("the table has no rows of data", "Add them.", table.where(0))
     return InputError(
         f"it is not clear which column holds the {key}",
         f'Name it, as in {key} = "..." under [[data]] or with --{key}. '

@@ -192,3 +192,14 @@ def test_too_many_strata_or_links_are_refused_before_they_are_built():
     both = km.Combined({"age": wide, "region": km.Patches(np.ones(101))})
     with pytest.raises(km.InputError, match="101,000,000 links"):
         km.r0(km.Scenario(km.Model(SIR, {"beta": 1, "gamma": 1}), both))
+
+
+def test_age_bands_that_ageing_joins_are_not_called_closed_classes():
+    ages = km.Groups(contacts=np.ones((2, 2)), names=AGES, ageing=True)
+    towns = km.Patches(names=TOWNS, migration=0.1 * (1 - np.eye(3)))
+    model = km.Model(
+        f"{SIR}\n-> S : N/70\nS -> : S/70\nI -> : I/70\nR -> : R/70", {"beta": 1, "gamma": 2}
+    )
+    found = km.analyze(km.Scenario(model, km.Combined({"age": ages, "region": towns}, SIZES)))
+    assert "S, I, R: balanced." in str(found)
+    assert "closed class" not in str(found)

@@ -217,3 +217,13 @@ def test_the_commands(cli, tmp_path):
     course = cli("solve", "couples", "--until", 5, "--json").json
     assert course["observables"]["P_1"][0] == pytest.approx(0.02)
     assert course["settling"]["kind"] == "endemic"
+
+
+def test_imported_cases_are_refused_with_a_move_that_works():
+    def seeded(move):
+        seeds = km.Intervention("seeds", at=5, move=move, people=3)
+        return town(SIR, initial={"S": 1000}).with_interventions(seeds)
+
+    with pytest.raises(km.NotApplicable, match="'S -> I' for imported cases"):
+        km.solve(seeded("-> I"), 6)
+    assert km.solve(seeded("S -> I"), times=[4, 5])["I"] == pytest.approx([0, 3])

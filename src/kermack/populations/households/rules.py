@@ -275,6 +275,12 @@ def _replacements(
     """Births as moves of those who die, and for each compartment the rates that have to match."""
     vital = [rule for rule in rules if not rule.source or not rule.target]
     for rule in vital:
+        if rule.flow >= len(getattr(model, "undriven", model).flows):
+            raise NotApplicable(
+                "people who are moved in or out would change the size of a household",
+                "Move those who live there: 'S -> I' for imported cases, 'I -> R' for removals.",
+                model.flows[rule.flow].place,
+            )
         if rule.partner:
             flow = model.flows[rule.flow]
             raise NotApplicable(

@@ -57,6 +57,10 @@ def _migration(system: Strata, t: float) -> list[Finding]:
         line += "balanced." if routes.is_balanced else "not balanced."
         if not routes.rates.any():
             line = f"{listing(moving)}: no migration."
+        elif migration.ageing:  # it joins the bands, which migration alone keeps apart
+            line = f"{listing(moving)}: {'not ' * (not routes.is_balanced)}balanced."
+            if (apart := migration.joint(rows).class_count) > 1:
+                line += f" With ageing, people end in {apart:,} closed classes."
         elif routes.class_count > 1:
             line += f" Each of {routes.class_count:,} closed classes is followed from the start."
         if drained:

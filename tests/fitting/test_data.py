@@ -172,3 +172,21 @@ def test_years_and_a_part_that_is_missing_from_a_sum(read):
 def test_a_header_alone_is_said_to_have_no_data(read):
     with pytest.raises(km.InputError, match="no rows of data"):
         read("date,cases\n")
+
+
+@pytest.mark.parametrize("keys", [{}, {"time": "ISO_WEEK"}])
+def test_weeks_beside_their_years_are_those_of_the_calendar(read, keys):
+    text = "ISO_YEAR,ISO_WEEK,cases\n2020,52,3\n2020,53,5\n2021,1,9\n2021,2,7"
+    found = read(text, sir(start="2020-12-14"), **keys)
+    assert (found.since.tolist(), found.value.tolist()) == ([7, 14, 21, 28], [3, 5, 9, 7])
+
+
+def test_months_and_days_beside_their_years(read):
+    assert read("year,month,n\n2020,3,4\n2020,4,6\n2020,5,7").time.tolist() == [31, 61, 92]
+    found = read(lines("Day,Month,Year,cases", "{0.day},{0.month},{0.year},{1}"))
+    assert (found.time.tolist(), found.value.tolist()) == ([*range(1, 15)], COUNTS)
+
+
+def test_a_month_with_two_digits_is_not_guessed(read):
+    with pytest.raises(km.InputError, match="Write months as 2020-03"):
+        read("Month,cases\nMar-20,4\nApr-20,6\nMay-20,7", time="Month")

@@ -1,4 +1,5 @@
 import datetime
+import math
 
 import pytest
 from hypothesis import given
@@ -75,3 +76,25 @@ def test_a_series_keeps_its_first_and_last_values(tmp_path, rows):
 def test_a_series_out_of_order_names_its_row(tmp_path, rows, words):
     with pytest.raises(InputError, match=words):
         series(tmp_path, rows)
+
+
+def decay_from(when):
+    stop = km.Intervention("stop", from_=when, set={"k": 0})
+    model, time = km.Model("A -> : k*A", {"k": 0.01}), {"unit": "day", "start": "2021-01-01"}
+    return km.Scenario(model, initial={"A": 1}, time=time, interventions=[stop])
+
+
+@pytest.mark.parametrize(
+    ("when", "day"),
+    [("2021-04", 90), ("2021-W15", 101), ("March 15, 2021", 73), ("April 2021", 90), ("90/2", 45)],
+)
+def test_months_and_weeks_as_times(when, day):
+    assert km.solve(decay_from(when), 200)["A"][-1] == pytest.approx(math.exp(-0.01 * day))
+
+
+@pytest.mark.parametrize("when", ["13/04/21", "13-04-21", "13/11/21", "13/04", "13/04/2021 + 7"])
+def test_a_date_is_never_worked_out_as_arithmetic(when):
+    with pytest.raises(InputError, match="2020-03-01"):
+        decay_from(when)
+    with pytest.raises(InputError, match="2020-03-01"):
+        km.solve(decay_from(5), when)

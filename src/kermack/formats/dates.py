@@ -25,6 +25,7 @@ _CLOCK = re.compile(
 _NUMBERS = re.compile(r"x?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _ISO = re.compile(r"\d{4}-\d\d?-\d\d?([T ][\d:.]+Z?)?")
 _DATED = re.compile(r"\d\d?([-/.])\d\d?\1(1[6-9]|2[01])\d\d|(1[6-9]|2[01])\d\d([/.])\d\d?\4\d\d?")
+_SHORT = re.compile(r"\d\d?([-/.])\d\d?\1\d\d|(1[6-9]|2[01])\d\d-(0\d|1[012]|[wW]\d\d?)")
 _WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
 
@@ -37,14 +38,17 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
     3/14/2000 may be a rate, so it counts as a date only where the text `is_time`.
     """
     if isinstance(given, str):
-        is_numeric = _ISO.fullmatch(text := given.strip()) or (
-            _DATED.fullmatch(text) and (is_time or re.search(r"\b0|[-.]", text))
+        is_numeric = (
+            _ISO.fullmatch(text := given.strip())
+            or (_DATED.fullmatch(text) and (is_time or re.search(r"\b0|[-.]", text)))
+            or (_SHORT.fullmatch(text) and (is_time or re.search(r"\b0\d", text)))
         )
-        if not (is_numeric or re.fullmatch(r"[\w ,.]*\d \w[\w ,.]*", text)):
+        if not (is_numeric or re.fullmatch(r"[\w ,.]*(\d,? \w|[a-z]{2} \d{4})[\w ,.]*", text)):
             return None
         found = set(_readings(text, None).values())
         if is_numeric and len(found) != 1:
-            cause = f"day and month cannot be told apart in {text}"
+            parts = "day, month and year" if _SHORT.fullmatch(text) else "day and month"
+            cause = f"{parts} cannot be told apart in {text}"
             cause = cause if found else f"there is no date {text}"
             raise InputError(cause, "Write it as year-month-day, such as 2020-03-01.")
         return found.pop() if len(found) == 1 else None
@@ -56,11 +60,13 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
 
 
 def refuse_dates(expression: str, place: SourceLocation | None) -> None:
-    """It would be taken for two subtractions."""
-    if found := re.search(r"(?<![\w.])(1[6-9]|2[01])\d\d-\d\d-\d\d\b", expression):
+    """It would be taken for arithmetic. A part such as 04 gives it away."""
+    iso, padded = r"(1[6-9]|2[01])\d\d-\d\d-\d\d\b", r"(\d+[-/])+0\d([-/]\d+)?|0\d([-/]\d+)+"
+    if found := re.search(rf"(?<![\w.])({iso}|({padded})(?![\w.]))", expression):
+        day = found[0] if _ISO.fullmatch(found[0]) else "2020-03-01"
         raise InputError(
             f"the date {found[0]} stands inside an expression",
-            f"Give it a name under [parameters], as in day = {found[0]}, and write that name here.",
+            f"Give it a name under [parameters], as in day = {day}, and write that name here.",
             place,
         )
 

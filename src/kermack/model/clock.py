@@ -19,6 +19,7 @@ from kermack.formats.table import Table
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 DATE_WORDS = ("date", "dates", "datum", "fecha", "data", "daterep")
 TIME_WORDS = (*DATE_WORDS, "time", "times", "t", *DAYS, *[f"{unit}s" for unit in DAYS])
+_WEEK_WORDS = ("week", "yearweek", "isoweek", "wk")
 _MONTHS = {"month": 1, "year": 12}
 
 
@@ -108,6 +109,12 @@ class Clock:
         """Dates, or else times in this clock's unit. `numbers` reads the cells as such."""
         if looks_like_dates(cells):
             return read_dates(cells, table.options.get("dates"), where, self.start)
+        if looks_like_dates([f"1 {cells[0]}"]):
+            raise InputError(
+                f"{cells[0]!r} may be a month of some year, or a day without a year",
+                "Write months as 2020-03, and days as 2020-03-01.",
+                where(0),
+            )
         found, said = numbers(), {word.removesuffix("s") for word in words(header)}
         unit = next(iter(said & DAYS.keys())) if len(said & DAYS.keys()) == 1 else None
         if (unit or self.unit) == "year" and found.min() > 1_500 and found.max() < 2_200:
@@ -141,9 +148,35 @@ def _written(moments: Sequence[datetime]) -> list[str]:
     return [moment.isoformat()[: 10 if is_whole else 19] for moment in moments]
 
 
+def _join_calendar(table: Table) -> None:
+    """Beside a column of years, that of weeks, months or days of the month becomes one of dates."""
+
+    def column(headings: Sequence[str], low: int, high: int) -> int | None:
+        for k in table.headed(headings):
+            if all(cell.isdecimal() and low <= int(cell) <= high for cell in table.columns[k]):
+                return k
+        return None
+
+    year = column(("year", "isoyear", "epiyear", "yr"), 1600, 2199)
+    if year is None or any(map(looks_like_dates, table.columns)):
+        return
+    month, week = column(("month",), 1, 12), column((*_WEEK_WORDS, "epiweek"), 1, 53)
+    day = column(("day",), 1, 31)
+    for parts, form, what in (
+        ((year, month, day), "{}-{:0>2}-{:0>2}", "days of the calendar"),
+        ((year, week), "{}-W{:0>2}", "ISO's weeks of the year, from Monday"),
+        ((year, month), "{}-{:0>2}", "months of the year"),
+    ):
+        if len(found := [k for k in parts if k is not None]) == len(parts):
+            table.columns[found[-1]] = [*map(form.format, *(table.columns[k] for k in found))]
+            table.notes.append(f"In {table.name}, the times were read as {what}.")
+            return
+
+
 def time_column(table: Table) -> int | None:
     """The one that `time` names, else the one of dates, else the one that is headed as time."""
-    for k in table.headed(("week", "yearweek", "isoweek", "wk")):
+    _join_calendar(table)
+    for k in table.headed(_WEEK_WORDS):
         weeks = [
             re.fullmatch(r"((?:19|20)\d\d)(?:[-/_ ](\d\d?)|(\d\d))", c) for c in table.columns[k]
         ]

@@ -169,6 +169,20 @@ def test_a_burst_may_be_brought_on_by_others(lysis):
     assert km.Model(text).roles.new_infections == (0,)
 
 
+@pytest.mark.parametrize("entry", ["T + V -> I", "V + T -> I"])
+@pytest.mark.parametrize(
+    "release", ["I -> 100 V : I", "I -> 100 V : I*Z", "I -> : I\n-> V : 100*I"]
+)
+def test_a_virion_that_is_used_up_may_be_written_first(entry, release):
+    """It enters a cell with probability 1/21."""
+    text = f"{entry} : T*V/1e4\n{release}\nV -> : 2*V\n-> Z : 1\nZ -> : Z"
+    for named in ({}, {"infected": ["I", "V"], "new_infections": [entry]}):
+        model = km.Model(text, **named)
+        assert model.roles.susceptible == ("T",)
+        found = km.r0(km.Scenario(model, initial={"T": 1000, "V": 1e-9, "Z": 1}))
+        assert found.value == pytest.approx(100 / 21)
+
+
 def test_a_contact_that_gives_several_cases_is_no_burst():
     model = km.Model("S -> 5 I : 0.4*S*I/1000\nI -> : I")
     found = km.final_size(km.Scenario(model, initial={"S": 1000, "I": 1e-9}))

@@ -144,25 +144,50 @@ def with_bursts(flows: Sequence[Flow], states: Set[Expr]) -> list[Flow]:
     """
 
     def many(flow: Flow) -> tuple[str, ...]:
-        lost = -sum(step for _, step in flow.changes if step < 0)
-        return tuple(name for name, step in flow.changes if step > 2 * lost > 0)
+        taken = -sum(step for _, step in flow.changes if step < 0)
+        return tuple(name for name, step in flow.changes if step > 2 * taken > 0)
+
+    def lost(flow: Flow) -> set[Expr]:
+        return {sympy.Symbol(name) for name, step in flow.changes if step < 0}
 
     def needs_others(flow: Flow) -> bool:
-        lost = {sympy.Symbol(name) for name, step in flow.changes if step < 0}
-        return bool(flow.rate.free_symbols & states - lost)
+        return bool(flow.rate.free_symbols & states - lost(flow))
 
     if not any(map(many, flows)):
         return list(flows)
     moves = [flow for flow in flows if flow.source and not many(flow)]
-    reached = [flow.target for flow in moves if flow.target and needs_others(flow)]
+    reached = [
+        flow.target for flow in moves if flow.target and (needs_others(flow) or len(lost(flow)) > 1)
+    ]
     cases = reachable(reached, graph((flow.source, flow.target) for flow in moves))
-    populations = joined(map(str, states), moves)
+    populations = joined(map(str, states), [flow for flow in moves if len(lost(flow)) == 1])
 
     def is_burst(flow: Flow) -> bool:
         is_apart = not any(flow.source in own and {*own} & {*many(flow)} for own in populations)
         return (flow.source in cases and is_apart) or not needs_others(flow)
 
     return [replace(flow, burst=many(flow)) if is_burst(flow) else flow for flow in flows]
+
+
+def with_hosts_first(flows: Sequence[Flow]) -> list[Flow]:
+    """In `V + T -> I` it is T who becomes I, if V is what the infected shed."""
+
+    def reordered(flow: Flow) -> Flow:
+        lost = [name for name, step in flow.changes if step < 0]
+        if len(lost) < 2 or not flow.target:
+            return flow
+        later = reachable([flow.target], graph((f.source, f.target) for f in flows)) - {*lost}
+        shed = {
+            name
+            for other in flows
+            if (names := {symbol.name for symbol in other.rate.free_symbols}) & later
+            for name in (other.burst if other.source or names & {*lost} else other.gains)
+        }
+        if flow.source not in shed or shed.issuperset(lost):
+            return flow
+        return replace(flow, changes=tuple(sorted(flow.changes, key=lambda c: c[0] in shed)))
+
+    return [*map(reordered, flows)]
 
 
 def graph(pairs: Iterable[tuple[str | None, str | None]]) -> dict[str, set[str]]:

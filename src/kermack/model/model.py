@@ -17,7 +17,7 @@ from kermack.model.codegen import Compiled
 from kermack.model.cohort import Cohort, find_cohort, find_species
 from kermack.model.doubts import doubts
 from kermack.model.expressions import check_size, substituted
-from kermack.model.flows import Flow, joined, with_bursts
+from kermack.model.flows import Flow, joined, with_bursts, with_hosts_first
 from kermack.model.functions import TIME, Equal, If, nodes
 from kermack.model.grammar import canonical
 from kermack.model.kinetics import Kinetics
@@ -119,7 +119,7 @@ class Model(Drawable):
             for flow in written.flows
         ]
         states = frozenset(self.states)
-        given = with_bursts(given, states)
+        given = with_hosts_first(with_bursts(given, states))
         for name, rhs in equations.items():
             check_size(rhs, written.locations[name])
         totals: dict[Expr, Expr] = {}

@@ -214,6 +214,10 @@ def _vaccinated(gain: Gain, gains: list[Gain], onward: Mapping[str, set[str]]) -
     return direct or gain.source in onward.get(gain.target, set())
 
 
+def _sides(arrow: str) -> list[set[str]]:
+    return [set(side.replace("+", " ").split()) for side in arrow.split("->", 1)]
+
+
 def _matching(model: Structure, text: str, place: SourceLocation | None) -> list[int]:
     """The flows that an entry of `new_infections` names, by their arrow or their rate."""
     start, arrow, end = canonical(text).replace("→", "->").partition("->")
@@ -221,6 +225,15 @@ def _matching(model: Structure, text: str, place: SourceLocation | None) -> list
         end, _, rate_text = end.partition(":")
         ends = (start.strip() or None, end.strip() or None)
         found = [i for i, flow in enumerate(model.flows) if (flow.source, flow.target) == ends]
+        sides = _sides(f"{start}->{end}")
+        found = found or [
+            i
+            for i, flow in enumerate(model.flows)
+            if all(
+                own >= named and bool(own) == bool(named)
+                for own, named in zip(_sides(flow.arrow), sides, strict=True)
+            )
+        ]
     else:
         rate_text, found = text, [i for i, flow in enumerate(model.flows) if flow.target]
     if rate_text.strip():

@@ -109,7 +109,10 @@ def columns_of(scenario: Scenario, draws: Any) -> tuple[dict[str, np.ndarray], l
             )
         columns[name] = column
     if others and not (is_result and columns):
-        raise unknown("parameter", others[0], known)
+        error = unknown("parameter", others[0], known)
+        raise InputError(
+            f"the draws have a column for the {error.cause}", f"Remove or rename it. {error.remedy}"
+        )
     if len({len(column) for column in columns.values()}) != 1:
         lengths = listing(f"{name} has {len(column):,}" for name, column in columns.items())
         cause = f"the draws are not equally long: {lengths}" if columns else "there are no draws"

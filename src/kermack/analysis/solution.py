@@ -13,7 +13,7 @@ from kermack.numerics.tolerances import NEGATIVE
 from kermack.scenario import Scenario
 from kermack.system.integrate import Run
 from kermack.system.system import System
-from kermack.system.timeline import On
+from kermack.system.timeline import On, Timeline
 
 __all__ = ["Reported", "Solution", "reported", "solved"]
 
@@ -49,13 +49,19 @@ def solved(
     return Solution(times, rows[:, : system.size], systems, on, before, counts, run.lowest, periods)
 
 
+def with_jumps(timeline: Timeline, solution: Solution) -> np.ndarray:
+    """Its times, with 0 and those at which a parameter may jump."""
+    switches = [t for periods in solution.periods for period in periods for t in period if t]
+    knots = timeline.knots(0.0, float(solution.times[-1]))
+    return np.unique([0.0, *solution.times, *switches, *knots])
+
+
 def reported(scenario: Scenario, solution: Solution) -> Reported:
     """A count whose factor jumps within an interval is added up from the parts."""
     found, timeline, times = _at_ends(scenario, solution), scenario._timeline, solution.times
     if not (timeline and timeline.reaches_outputs):
         return found
-    switches = [t for periods in solution.periods for period in periods for t in period if t]
-    fine = np.unique([0.0, *times, *switches, *timeline.knots(0.0, float(times[-1]))])
+    fine = with_jumps(timeline, solution)
     if len(fine) > len(np.union1d(times, 0.0)):
         parts, rows = _at_ends(scenario, solved(scenario, fine)), fine.searchsorted(times)
         for counts, totals, exact in (

@@ -16,7 +16,7 @@ from kermack.engine.stepper import Stepper
 from kermack.fitting import likelihood_code as code
 from kermack.fitting.data import Observed
 from kermack.fitting.expansion import NotExpanded, expanded
-from kermack.fitting.means import Grid
+from kermack.fitting.means import Grid, has_jumps_within
 from kermack.fitting.problem import Problem
 from kermack.fitting.regimes import Regimes, Wanted
 from kermack.model.codegen import Source, evaluate
@@ -33,6 +33,8 @@ class Compiled:
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
         self.count, self._times = len(problem.unknowns), grid.times
+        if any(has_jumps_within(problem.scenario, series) for series in problem.series):
+            raise NotExpanded
         regimes = Regimes(problem, float(grid.times[-1]))
         self._system = system = regimes.scenario._system
         self._rows = system.program.change_with(counter(system, grid.moves) if grid.moves else None)

@@ -20,6 +20,7 @@ from kermack.formats.dates import as_date
 from kermack.formats.reference import FileReference, as_reference
 from kermack.formats.table import FORMAT_OPTIONS, Table, read_table, with_rows
 from kermack.model.clock import DAYS, Clock
+from kermack.model.functions import TIME
 from kermack.model.outputs import INFECTIONS
 from kermack.scenario import Scenario
 from kermack.system.strata import axes_of, marked
@@ -61,6 +62,12 @@ class Block:
         table = read_table(self.keys["file"])
         table.options = options
         return with_rows(table, options["rows"]) if options.get("rows") else table
+
+
+AT_THE_END = (
+    "{} in {} is taken at the end of each row's interval, which biases the fit if it changes much "
+    "within one. To follow it, count in the model with a flow '-> C', and fit that."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,12 +176,21 @@ class Reader:
         """Noise that is left unsaid gets a parameter called `spread_name`."""
         block, keys = self.block, self.block.keys
         written = keys.get("model", INFECTIONS)
-        model = scenario._outputs.read(written, block.place("model"))
+        timeline = scenario._timeline
+        varying = timeline.varying if timeline else set()
+        model = scenario._outputs.read(written, block.place("model"), varying=varying)
         scenario._outputs.refuse(
             model, "rate", "rate() is for triggers", "Leave it out.", block.place("model")
         )
         is_count = bool(scenario._outputs.of_kind(model, "interval"))
         rows, spacing, notes = self._used(scenario, is_count)
+        smooth = {
+            TIME.name,
+            *scenario._written.compartments,
+            *(timeline.drifting if timeline else ()),
+        }
+        if is_count and (names := sorted(smooth & {symbol.name for symbol in model.free_symbols})):
+            notes.append(AT_THE_END.format(listing(names), written))
         is_whole = not np.any(rows.value % 1)
         usual = (
             "binomial"

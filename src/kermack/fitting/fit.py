@@ -13,11 +13,12 @@ from kermack.analysis.ranges import checked_count
 from kermack.analysis.samples import central
 from kermack.errors import InputError, NotApplicable
 from kermack.fitting import chain_predictions, derived, predictions
-from kermack.fitting.data import Observed
+from kermack.fitting.data import AT_THE_END, Observed
 from kermack.fitting.estimation import Estimation
 from kermack.fitting.exact_filter import ExactFilter
 from kermack.fitting.households import FinalSizes
 from kermack.fitting.likelihood import Deterministic, Likelihood
+from kermack.fitting.means import has_jumps_within
 from kermack.fitting.noisy_estimation import NoisyEstimation
 from kermack.fitting.particle_filter import ParticleFilter
 from kermack.fitting.problem import Problem
@@ -213,6 +214,11 @@ def _result(
     if isinstance(work.model, Stochastic):
         moments = chain_predictions.moments(work.model, theta, work.rng)
         work.notes.append("Fitted values and bands are the chain's, given the rows before each.")
+        work.notes += [
+            AT_THE_END.format("A factor that jumps", series.name)
+            for series in problem.series
+            if has_jumps_within(problem.scenario, series)
+        ]
     else:
         moments = predictions.moments(problem, theta)
     for k, (series, (fitted, sd)) in enumerate(zip(problem.series, moments, strict=True)):

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from kermack.analysis.solution import solved, values_along
+from kermack.analysis.solution import Solution, solved, values_along, with_jumps
 from kermack.fitting.data import Observed
 from kermack.model.outputs import Ends, Outputs
 from kermack.model.parameters import names_in
@@ -28,14 +28,50 @@ class Grid:
         self.moves: list[Ends | None] = outputs.moves_in(*self.expressions)
 
 
+def has_jumps_within(scenario: Scenario, series: Observed) -> bool:
+    """Whether a count's factor may jump inside a row's interval."""
+    timeline = scenario._timeline
+    if not (timeline and names_in(series.model) & timeline.varying):
+        return False
+    knots = timeline.knots(0.0, float(series.time.max()))
+    is_within = knots.searchsorted(series.time) > knots.searchsorted(series.since, "right")
+    return bool(is_within.any() or (timeline.triggered and any(series.since < series.time)))
+
+
 def means(scenario: Scenario, series: Sequence[Observed], grid: Grid) -> np.ndarray:
     """The mean of each row in turn, and in a second row the spread of its noise."""
-    solution = solved(scenario, grid.times, grid.moves)
+    solution, timeline = solved(scenario, grid.times, grid.moves), scenario._timeline
+    found = _means(scenario, solution, grid, zip(series, grid.at, grid.since, strict=True))
+    for k, each in enumerate(series):
+        if timeline and names_in(each.model) & timeline.varying:
+            fine = with_jumps(timeline, solution)
+            if len(fine) > len(grid.times) and scenario._outputs.adds_up(each.model):
+                at, since = (fine.searchsorted(grid.times[t[k]]) for t in (grid.at, grid.since))
+                so_far = _running(scenario, each, grid, fine)
+                found[k][0] = so_far[each.group, at] - so_far[each.group, since]
+    return np.concatenate([np.empty((2, 0)), *found], axis=1)
+
+
+def _running(scenario: Scenario, series: Observed, grid: Grid, times: np.ndarray) -> np.ndarray:
+    """By group and time: the total of a count whose factor jumps only at those times."""
+    groups, ends = len(series.masks), np.tile(np.arange(len(times)), len(series.masks))
+    parts = series.at(times, times), ends, np.maximum(ends - 1, 0)
+    (found,) = _means(scenario, solved(scenario, times, grid.moves), grid, [parts])
+    return found[0].reshape(groups, -1).cumsum(axis=1)
+
+
+def _means(
+    scenario: Scenario,
+    solution: Solution,
+    grid: Grid,
+    series: Iterable[tuple[Observed, np.ndarray, np.ndarray]],
+) -> list[np.ndarray]:
+    """Each series comes with the places in the solution at which its rows end and begin."""
     assert solution.counts is not None
     people = scenario._system.by_stratum(solution.states)
     values = values_along(scenario, solution, grid.expressions)
     found = []
-    for each, at, since in zip(series, grid.at, grid.since, strict=True):
+    for each, at, since in series:
         own = {n: v[at] if np.ndim(v) == 2 else v for n, v in values.items()}
         so_far = solution.counts[at]
         found.append(
@@ -43,7 +79,7 @@ def means(scenario: Scenario, series: Sequence[Observed], grid: Grid) -> np.ndar
                 scenario, each, people[at], so_far, so_far - solution.counts[since], grid.moves, own
             )
         )
-    return np.concatenate([np.empty((2, 0)), *found], axis=1)
+    return found
 
 
 def observed(

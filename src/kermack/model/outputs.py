@@ -17,6 +17,7 @@ from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.dates import refuse_dates
 from kermack.model.codegen import evaluate
 from kermack.model.expressions import read_expression
+from kermack.model.functions import TIME
 from kermack.model.grammar import canonical, is_name
 from kermack.model.model import Model
 from kermack.model.parameters import names_in
@@ -91,6 +92,7 @@ class Outputs:
         table = locations.get("outputs")
         self.locations = {canonical(str(n)): locations.get(f"outputs.{n}", table) for n in given}
         self.counts: dict[Expr, Count] = {}
+        self._totalled: dict[str, SourceLocation] = {}  # the factors within cumulative()
         self._read: dict[str, Expr | None] = {}
         for name, text in self._given.items():
             is_taken = name in model.compartments or name in model.parameters or name == "t"
@@ -134,8 +136,16 @@ class Outputs:
         if self.of_kind(expression, kind):
             raise InputError(*error)
 
-    def read(self, text: Any, place: SourceLocation | None, but: str = "") -> Expr:
-        """The expression in compartments, parameters, time and the symbols of `counts`."""
+    def require_steady_totals(self, varying: Set[str]) -> None:
+        _refuse_changing(self._totalled, varying)
+
+    def read(
+        self, text: Any, place: SourceLocation | None, but: str = "", varying: Any = None
+    ) -> Expr:
+        """The expression in compartments, parameters, time and the symbols of `counts`.
+
+        `varying` has the parameters that change in time, if they are known yet.
+        """
         if not (isinstance(text, str) and text.strip()):
             raise InputError("this is not an expression", 'Write one such as "I -> H".', place)
         model, place = self._model, replace(place or SourceLocation(), text=text)
@@ -157,19 +167,24 @@ class Outputs:
             )
         while (found := _OVER_TIME.search(plain)) and found[1] not in model.parameters:
             end = _closing(plain, found.end(), place)
-            inner = self.read(text[found.end() : end - 1], place, but)
+            inner = self.read(text[found.end() : end - 1], place, but, varying)
             if not self.adds_up(inner) or inner.free_symbols & set(model.states):
                 raise InputError(
                     f"{found[1]}() takes a count of moves",
                     f"Give it an arrow, or an output that is one, as in {found[1]}(infections).",
                     place.at(found.start(), end),
                 )
+            if found[1] == "cumulative":
+                factors = {symbol.name: place for symbol in inner.free_symbols}
+                _refuse_changing(factors, {TIME.name, *(varying or ())})
+                self._totalled |= factors if varying is None else {}
             kinds = {
                 s: replace(self.counts[s], kind=found[1]) for s in self.of_kind(inner, "interval")
             }
             whole = inner.xreplace({s: self._counted(count) for s, count in kinds.items()})
             plain = blanked(found.start(), end, whole)
         while found := ARROW.search(plain):
+            self._refuse_several_ends(plain, found, place)
             move = self._move(found, place.at(*found.span()))
             plain = blanked(*found.span(), self._counted(Count(move)))
         own = {*model.plain.compartments, *model.plain.parameters}
@@ -201,12 +216,33 @@ class Outputs:
             raise InputError(f"{name} is not defined", "Define it in the model.", place)
         return sympy.Add(*map(sympy.Symbol, groups[0]))
 
+    def _refuse_several_ends(self, text: str, found: re.Match[str], place: SourceLocation) -> None:
+        """`S -> I + C` would be read as a count plus the people in C."""
+        before = re.search(r"(\w+)\s*\+\s*$", text[: found.start()])
+        after = re.match(r"\s*\+\s*(\w+)\b(?!\s*(->|→|⟶))", text[found.end() :])
+        for other in (before, after):
+            if other and other[1] in self._model.compartments:
+                move = arrow_of((found[1], other[1]) if other is after else (other[1], found[2]))
+                raise InputError(
+                    "a move has one compartment on each side of its arrow",
+                    f"Write {move} or {found[0].strip()} for a count, or put brackets around the "
+                    f"move to add the people in {other[1]}.",
+                    place.at(*found.span()),
+                )
+
     def _move(self, found: re.Match[str], place: SourceLocation) -> Ends:
         model = self._model
         source, target = (name and model.compartment(name, place) for name in found.groups())
         move = (source, target)
         if not any(move) or not (flows_of(model, move) or move in self._moves):
-            arrows = [*(flow.arrow for flow in model.flows), *map(arrow_of, self._moves)]
+            arrows = [
+                arrow_of((lost, gained))
+                for steps in (flow.counted for flow in model.flows)
+                for lost in [name for name in steps if steps[name] < 0] or [""]
+                for gained in [name for name in steps if steps[name] > 0] or [""]
+                if lost or gained
+            ]
+            arrows += map(arrow_of, self._moves)
             raise InputError(
                 f"nobody makes the move {arrow_of(move)}",
                 f"The moves are: {listing(dict.fromkeys(arrows), 30)}.",
@@ -288,6 +324,16 @@ class Outputs:
 
         whole = of_totals(expression, variables, by_stratum, summed, place)
         return np.asarray(evaluate(whole, known, t))
+
+
+def _refuse_changing(factors: Mapping[str, SourceLocation], varying: Set[str]) -> None:
+    """A factor is taken out of a running total, so its last value would apply to all the past."""
+    for name in sorted(factors.keys() & varying):
+        raise InputError(
+            f"cumulative() cannot follow the factor {name}, which changes in time",
+            f"Add a flow '-> C' to the model, at {name} times the move's rate, and use C.",
+            factors[name],
+        )
 
 
 def of_totals(

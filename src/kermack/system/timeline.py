@@ -79,6 +79,7 @@ class Timeline:
         self._changed = parameters.affected_by({n for m in measures for n in m.changes}) - numbers
         self.varying = builder.varying = self._following | self._changed
         check_changes(parameters, values, self.curves, measures, self.varying)
+        outputs.require_steady_totals(self.varying)
         ones = dict.fromkeys(self.varying, 1.0)
         self._idle = idle_flows(model, Values(values | ones))
         self.held_model: Model = driven(model, self._idle)

@@ -119,6 +119,26 @@ runpy.run_module("kermack", run_name="__main__")
     assert (done.returncode, done.stderr.strip()) == (130, "")
 
 
+def test_ctrl_c_in_the_program_saves_the_finished_runs(tmp_path):
+    script = f"""
+import runpy, signal, sys
+from kermack.simulation.runs import Collector
+collect = Collector.collect
+def collect_and_interrupt(self, *batch):
+    before = self.count
+    collect(self, *batch)
+    if before <= 300 < self.count:
+        signal.raise_signal(signal.SIGINT)
+Collector.collect = collect_and_interrupt
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.argv[1:] = ["simulate", "sir", "--runs", "100000000", "--out", {str(tmp_path / "a.json")!r}]
+runpy.run_module("kermack", run_name="__main__")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 130 and "Interrupted" in done.stdout
+    assert json.loads((tmp_path / "a.json").read_text())["runs"] > 300
+
+
 def test_a_closed_pipe_does_not_cost_the_files(tmp_path):
     command = [sys.executable, "-m", "kermack", "analyze", "sir", "--out", tmp_path / "a.json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:

@@ -21,6 +21,8 @@ def run() -> None:
         return threading.Timer(0.02, _thread.interrupt_main).start()
 
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        # Long computations replace only the usual handler, to keep what they have.
+        vars(interrupt)["stands_for"] = signal.default_int_handler
         signal.signal(signal.SIGINT, interrupt)
     sys.unraisablehook = unraisable
     try:

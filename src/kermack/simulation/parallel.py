@@ -183,23 +183,21 @@ def _in_line(
 @contextmanager
 def _catching_interrupts(stop: np.ndarray) -> Iterator[None]:
     """The first Ctrl-C sets `stop`. A second one interrupts as usual."""
-    is_ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if not is_ours:
+    earlier = signal.getsignal(signal.SIGINT)
+    is_usual = getattr(earlier, "stands_for", earlier) is signal.default_int_handler
+    if not (is_usual and threading.current_thread() is threading.main_thread()):
         yield
         return
 
     def handle(number: int, frame: Any) -> None:
         stop[0] = 1
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, earlier)
 
     signal.signal(signal.SIGINT, handle)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.signal(signal.SIGINT, earlier)
 
 
 def _threads(count: int, function: Callable[[Any], Any], stack: ExitStack) -> _Pool:

@@ -117,7 +117,7 @@ class DrivenProcess(Process):
                 f"steps of at most {IN_STEPS:.0%}, each at the level of its middle.",
             )
         knots = len(timeline.knots(0.0, request.until)) if request.until < math.inf else 20
-        self.overhead = 3e-4 * (knots + 30 * len(timeline.triggered))
+        self.overhead = 3e-4 * (knots + 300 * len(timeline.triggered))
 
     def extras(self) -> dict[str, Extra]:
         return self.base.extras()

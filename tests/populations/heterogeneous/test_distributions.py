@@ -159,7 +159,7 @@ def test_both_kinds_of_protection():
         ({"susceptibility": stats.gamma(-1)}, "invalid parameters"),
         ({"susceptibility": stats.pareto(1.5), "infectivity": "tied"}, "R0 infinite"),
         ({"infectivity": "tied"}, "not given"),
-        ({"susceptibility": [1, 2], "inherited": True}, "no distribution to inherit"),
+        ({"susceptibility": [1, 2], "inherited": True}, "of its own to inherit"),
         ({"susceptibility": [1, 2], "classes": 10**6}, "outside the limits"),
         ({"susceptibility": [1, 2], "among": "Z"}, "unknown compartment"),
         ({"protection": {"kind": "leaky", "coverage": 60, "efficacy": 1}}, "above 1"),
@@ -189,3 +189,11 @@ def test_scenarios_pickle():
     first = scenario("sirs", lognormal(1), family("gamma", "c"))
     expected = km.solve(first, 5)["I"]
     assert km.solve(pickle.loads(pickle.dumps(first)), 5)["I"] == pytest.approx(expected)
+
+
+def test_a_dispersion_is_refused_with_the_cv_that_it_stands_for():
+    with pytest.raises(km.InputError, match=r'cv = "1/sqrt\(0.25\)"'):
+        km.Heterogeneous({"distribution": "gamma", "k": 0.25})
+    model = km.Model("S -> I : S*I/N\nI -> R : I")
+    tied = km.Heterogeneous({"distribution": "gamma", "cv": "1/sqrt(0.25)"}, "tied")
+    assert km.r0(km.Scenario(model, tied, initial={"S": 99, "I": 1})).value == pytest.approx(5)

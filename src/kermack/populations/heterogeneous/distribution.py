@@ -103,6 +103,10 @@ def by_key(given: Mapping[Any, Any], allowed: Collection[str] | None = None) -> 
     for written, value in given.items():
         key = str(written).strip().casefold()
         if allowed is not None and key not in allowed:
+            if key in ("k", "shape", "dispersion") and "cv" in allowed:
+                raise InputError(
+                    f"unknown key '{written}'", f'For a gamma, give cv = "1/sqrt({value})".'
+                )
             raise unknown("key", str(written), allowed)
         if key in found:
             raise InputError(f"'{key}' is given twice", "Keep one.")

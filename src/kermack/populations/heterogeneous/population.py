@@ -92,7 +92,10 @@ class Heterogeneous(Population):
             if not isinstance(inherited, bool | np.bool_):
                 raise InputError(f"{inherited!r} is not true or false", "Give one of them.")
             if inherited and alike:
-                raise InputError("there is no distribution to inherit", "Give one as infectivity.")
+                raise InputError(
+                    "infectivity has no distribution of its own to inherit",
+                    "Give it one, or leave out inherited.",
+                )
         self._mode = TIED if tied else INHERITED if inherited else DRAWN
         with self._about("protection"):
             self._protection = None if protection is None else _read_protection(protection)

@@ -125,7 +125,7 @@ def beside_rebop(
         seen["theirs"] = sum(float(end[f"I{j}"][-1]) for end in ends for j in range(count)) / runs
 
     ours()
-    own, other = interleaved(ours, theirs, rounds=3 if count == 2 else 1, clock=time.process_time)
+    own, other = interleaved(ours, theirs, rounds=3, clock=time.process_time)
     # rebop does not count events. It runs the same chain for as long, so it has as many.
     assert abs(seen["theirs"] / seen["ours"] - 1) < 0.05
     speeds = [f"{seen['events'] / seconds / 1e6:.3g}" for seconds in (own, other)]

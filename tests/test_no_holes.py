@@ -33,7 +33,7 @@ COMMANDS = {
     "fit": ("--data cases.csv --estimate beta=0.1:5 --workers 1", "estimates"),
     "impact": ("--until 5 --workers 1", "rows"),
     "generation": ("", "mean"),
-    "persistence": ("--runs 40 --seed 1 --workers 1", "mean_extinction_time"),
+    "persistence": ("--runs 400 --seed 1 --workers 1", "mean_extinction_time"),
     "sweep": ("--vary beta=0.1:2 --workers 1", "bifurcations"),
     "uncertainty": ("--vary beta=1:2 --samples 10 --seed 1 --workers 1", "interval"),
     "control": ("--vary gamma=1:3", "parameters"),

@@ -209,3 +209,11 @@ def test_the_command(cli, tmp_path):
     assert data["method"] == "exact" and sum(data["mean"].values()) == pytest.approx(45)
     assert np.loadtxt(tmp_path / "q.csv", delimiter=",", skiprows=1)[:, 1].sum() == pytest.approx(1)
     assert "mean time" in cli("persistence", "sis", *settings).out
+
+
+@pytest.mark.parametrize("key", ["susceptibility", "infectivity"])
+def test_people_who_differ_for_life_are_said_to_have_no_one_time_to_extinction(key):
+    model = km.Model("S -> I : 1.5*S*I/N\nI -> S : I")
+    people = km.Scenario(model, km.Heterogeneous(**{key: [0.5, 1.5]}), initial={"S": 27, "I": 3})
+    notes = km.persistence(people, runs=400, seed=1).notes
+    assert any("not exponential" in note for note in notes) == (key == "susceptibility")

@@ -168,6 +168,12 @@ def persistence(
 
     settling = _settling_time(scenario, point, is_there=is_there)
     watched = watch(simulate, settling, runs)
+    if process.runs_differ:
+        notes.append(
+            "Each run draws its own people, and infection lasts longer among some than among "
+            "others. So the time to extinction is not exponential, and its mean is too short here. "
+            "simulate without an end gives the distribution of durations."
+        )
     result = _sampled(scenario, watched)
     if normal and distance > _NEAR_EXTINCTION:
         result = replace(normal, method="linear-noise approximation and simulation")

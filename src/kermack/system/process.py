@@ -158,6 +158,7 @@ class Process(ABC):
     can_leap = False
     can_trace = False
     can_anneal = False
+    runs_differ = False  # whether a run keeps for ever some chances that it drew at its start
     overhead = 0.0  # about the seconds that a batch takes, however few its runs
     lanes = 1  # how many runs of a batch go side by side, in the time of one
 

@@ -23,7 +23,7 @@ from kermack.model.functions import TIME, nodes
 from kermack.model.parameters import Values
 from kermack.populations.heterogeneous.cells import CellLayout
 from kermack.populations.heterogeneous.laws import Law, Nodes
-from kermack.populations.heterogeneous.people import DRAWN, TIED, People
+from kermack.populations.heterogeneous.people import DRAWN, INHERITED, TIED, People
 from kermack.populations.heterogeneous.terms import RateTerm, RateTerms
 from kermack.populations.population import Setting
 from kermack.populations.well_mixed.population import initial_counts
@@ -122,6 +122,8 @@ class _Individuals(Process):
             room = _MOST_PAIRS // len(kinds) if shared else _INHERITED_VALUES
             lines = infectivity.at_least(min(room, _INHERITED_VALUES))
         self._terms, self._traits = terms, (people.mode, kinds, lines)
+        has_births = any(not f.source and f.target in terms.people for f in setting.model.flows)
+        self.runs_differ = people.mode == INHERITED or (people.differ_for_life and not has_births)
         self._guides = guide_table(kinds.weights), guide_table(lines.weights)
         numbers = parameters_of(setting.model, setting.values)
         numbers[_TRAITS] = digest(*astuple(kinds), lines.values, lines.weights)

@@ -190,3 +190,24 @@ def test_months_and_days_beside_their_years(read):
 def test_a_month_with_two_digits_is_not_guessed(read):
     with pytest.raises(km.InputError, match="Write months as 2020-03"):
         read("Month,cases\nMar-20,4\nApr-20,6\nMay-20,7", time="Month")
+
+
+@pytest.mark.parametrize(
+    ("text", "start", "keys", "ends"),
+    [
+        ("year,day,n\n2020,365,1\n2020,366,2\n2021,1,3", "2020-12-01", {}, [29, 30, 31]),
+        ("year,week,n\n2020,1,1\n2020,2,2\n2021,3,3", "2020-12-14", {"time": "week"}, [7, 14, 21]),
+        ("year,month,n\n2020,March,1\n2020,April,2\n2020,May,3", "2020-03-01", {}, [31, 61, 92]),
+        # Week 53 of 2014 ran from 28 December to 3 January.
+        ("year,MMWR_week,n\n2014,52,1\n2014,53,2\n2015,1,3", "2014-12-21", {}, [7, 14, 21]),
+        (
+            "year,month,n\n2019,12,9\n2020,1,1\n2020,2,2\n2020,3,3",
+            "2019-12-01",
+            {"rows": {"year": 2020}},
+            [62, 91, 122],
+        ),
+    ],
+)
+def test_parts_of_dates_as_agencies_give_them(read, text, start, keys, ends):
+    found = read(text, sir(start=start), **keys)
+    assert (found.time.tolist(), found.value.tolist()) == (ends, [1, 2, 3])

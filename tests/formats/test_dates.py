@@ -86,15 +86,49 @@ def decay_from(when):
 
 @pytest.mark.parametrize(
     ("when", "day"),
-    [("2021-04", 90), ("2021-W15", 101), ("March 15, 2021", 73), ("April 2021", 90), ("90/2", 45)],
+    [
+        ("2021-04", 90),
+        ("2021-W15", 101),
+        ("March 15, 2021", 73),
+        ("April 2021", 90),
+        ("90/2", 45),
+        ("03/2021", 59),
+        ("4/2021", 90),
+        ("2021/4", 90),
+    ],
 )
 def test_months_and_weeks_as_times(when, day):
     assert km.solve(decay_from(when), 200)["A"][-1] == pytest.approx(math.exp(-0.01 * day))
 
 
-@pytest.mark.parametrize("when", ["13/04/21", "13-04-21", "13/11/21", "13/04", "13/04/2021 + 7"])
+@pytest.mark.parametrize(
+    "when",
+    [
+        "13/04/21",
+        "13-04-21",
+        "13/11/21",
+        "13/04",
+        "13/04/2021 + 7",
+        "15/10/2021 + 14",
+        "2021-3-1 + 14",
+    ],
+)
 def test_a_date_is_never_worked_out_as_arithmetic(when):
     with pytest.raises(InputError, match="2020-03-01"):
         decay_from(when)
     with pytest.raises(InputError, match="2020-03-01"):
         km.solve(decay_from(5), when)
+
+
+def test_a_parameter_is_a_date_only_if_its_year_is_no_round_number():
+    model = km.Model("A -> : k*A", {"k": "3/14/2000", "day": "15/3/2021"})
+    time = {"unit": "day", "start": "2021-01-01"}
+    found = km.Scenario(model, initial={"A": 1}, time=time).parameters
+    assert (found["k"], found["day"]) == pytest.approx((3 / 14 / 2000, 73))
+
+
+def test_a_series_by_year_and_week(tmp_path):
+    (path := tmp_path / "k.csv").write_text("year,week,k\n2020,53,0.1\n2021,1,0.2\n2021,2,0")
+    model = km.Model("A -> : k*A", {"k": {"series": path}})
+    weekly = km.Scenario(model, initial={"A": 1}, time={"unit": "day", "start": "2020-12-28"})
+    assert km.solve(weekly, 30)["A"][-1] == pytest.approx(math.exp(-2.1))

@@ -25,8 +25,15 @@ _CLOCK = re.compile(
 _NUMBERS = re.compile(r"x?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _ISO = re.compile(r"\d{4}-\d\d?-\d\d?([T ][\d:.]+Z?)?")
 _DATED = re.compile(r"\d\d?([-/.])\d\d?\1(1[6-9]|2[01])\d\d|(1[6-9]|2[01])\d\d([/.])\d\d?\4\d\d?")
+_YEAR = r"(?:19|20)(?![05]0)\d\d"  # as no rate would have it; 2000 may be a number of people
 _SHORT = re.compile(r"\d\d?([-/.])\d\d?\1\d\d|(1[6-9]|2[01])\d\d-(0\d|1[012]|[wW]\d\d?)")
-_WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)")
+_OF_YEAR = re.compile(rf"{_YEAR}[-/](0?[1-9]|1[012])|(0?[1-9]|1[012])/{_YEAR}")
+_WITHIN = re.compile(
+    r"(?<![\w.])((1[6-9]|2[01])\d\d-\d\d-\d\d\b|("
+    rf"{_YEAR}-\d\d?-\d\d?|[123]?\d/[123]?\d/{_YEAR}|(\d+[-/])+0\d([-/]\d+)?|0\d([-/]\d+)+"
+    r")(?![\w.]))"
+)
+_WEEK = re.compile(r"(\d{4})[- ]?(m?w)(\d\d?)")  # mw for the weeks of the CDC's MMWR
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
 
 Readings = dict[str, datetime]  # by each order in which a text is a date
@@ -38,9 +45,13 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
     3/14/2000 may be a rate, so it counts as a date only where the text `is_time`.
     """
     if isinstance(given, str):
+        text = given.strip()
+        if _OF_YEAR.fullmatch(text) and (is_time or re.search(r"\b0", text)):
+            month, year = sorted(map(int, re.split("[-/]", text)))
+            return datetime(year, month, 1)
         is_numeric = (
-            _ISO.fullmatch(text := given.strip())
-            or (_DATED.fullmatch(text) and (is_time or re.search(r"\b0|[-.]", text)))
+            _ISO.fullmatch(text)
+            or (_DATED.fullmatch(text) and (is_time or re.search(rf"\b0|[-.]|{_YEAR}", text)))
             or (_SHORT.fullmatch(text) and (is_time or re.search(r"\b0\d", text)))
         )
         if not (is_numeric or re.fullmatch(r"[\w ,.]*(\d,? \w|[a-z]{2} \d{4})[\w ,.]*", text)):
@@ -60,10 +71,9 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
 
 
 def refuse_dates(expression: str, place: SourceLocation | None) -> None:
-    """It would be taken for arithmetic. A part such as 04 gives it away."""
-    iso, padded = r"(1[6-9]|2[01])\d\d-\d\d-\d\d\b", r"(\d+[-/])+0\d([-/]\d+)?|0\d([-/]\d+)+"
-    if found := re.search(rf"(?<![\w.])({iso}|({padded})(?![\w.]))", expression):
-        day = found[0] if _ISO.fullmatch(found[0]) else "2020-03-01"
+    """It would be taken for arithmetic. Its year, or a part such as 04, gives it away."""
+    if found := _WITHIN.search(expression):
+        day = found[0] if re.fullmatch(r"\d{4}-\d\d-\d\d", found[0]) else "2020-03-01"
         raise InputError(
             f"the date {found[0]} stands inside an expression",
             f"Give it a name under [parameters], as in day = {day}, and write that name here.",
@@ -147,11 +157,22 @@ def _readings(cell: str, near: datetime | None) -> Readings:
         try:
             if len(year) in (2, 4) and month == "w":
                 readings[order] = datetime.fromisocalendar(full, int(day), 1) + clock
+            elif month == "mw":
+                readings[order] = _mmwr_week(full, int(day)) + clock
             elif len(year) in (2, 4) and len(day) < 3:
                 readings[order] = datetime(full, int(month), int(day)) + clock
         except (ValueError, OverflowError):
             continue
     return readings
+
+
+def _mmwr_week(year: int, week: int) -> datetime:
+    """Its Sunday. A week belongs to the year that its Wednesday is in."""
+    fourth = datetime(year, 1, 4)
+    sunday = fourth + timedelta(days=7 * (week - 1) - fourth.isoweekday() % 7)
+    if (sunday + timedelta(days=3)).year != year:
+        raise ValueError(week)
+    return sunday
 
 
 def _parts(text: str) -> dict[str, tuple[str, str, str]]:
@@ -165,7 +186,7 @@ def _parts(text: str) -> dict[str, tuple[str, str, str]]:
     elif re.fullmatch(r"(1[6-9]|2[01])\d{6}", text):
         parts = (text[:4], text[4:6], text[6:])
     elif found := _WEEK.fullmatch(text):
-        parts = (found[1], "w", found[2])
+        parts = (found[1], found[2], found[3])
     elif found := _MONTH.fullmatch(text):
         parts = (found[1], found[2], "1")
     else:

@@ -10,6 +10,9 @@ from kermack.errors import InputError, SourceLocation
 from kermack.formats.cells import Row
 from kermack.formats.numbers import looks_numeric
 
+YEAR_WORDS = ("year", "isoyear", "epiyear", "mmwryear", "yr")
+WEEK_WORDS = ("week", "yearweek", "isoweek", "epiweek", "mmwrweek", "wk")
+
 
 def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())

@@ -14,7 +14,15 @@ import numpy as np
 
 from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.cells import MAX_CELLS, Cells, Row, cell_text, read_cells, too_many_cells
-from kermack.formats.headers import aligned, find_header, is_column_name, without_footnotes, words
+from kermack.formats.headers import (
+    WEEK_WORDS,
+    YEAR_WORDS,
+    aligned,
+    find_header,
+    is_column_name,
+    without_footnotes,
+    words,
+)
 from kermack.formats.numbers import looks_numeric, read_numbers
 from kermack.formats.reference import FileReference, as_reference
 from kermack.formats.rows import matching
@@ -208,6 +216,8 @@ def with_rows(table: Table, wanted: Mapping[Any, Any]) -> Table:
         if table.positions[k] not in options
         and not (table.header and words(table.header[k]) in [words(str(o)) for o in options])
     }
+    if table.headed((*WEEK_WORDS, "month", "day", "doy")):  # they need their year
+        spent -= {*table.headed(YEAR_WORDS)}
     columns = [[column[row] for row in kept] for column in table.columns]
     used = [k for k, column in enumerate(columns) if k not in spent and any(column)]
     if not used:

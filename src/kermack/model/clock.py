@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, unknown
+from kermack.formats.calendars import join_calendar
 from kermack.formats.dates import as_date, from_serial, looks_like_dates, months_later, read_dates
 from kermack.formats.headers import words
 from kermack.formats.table import Table
@@ -19,7 +19,6 @@ from kermack.formats.table import Table
 DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 DATE_WORDS = ("date", "dates", "datum", "fecha", "data", "daterep")
 TIME_WORDS = (*DATE_WORDS, "time", "times", "t", *DAYS, *[f"{unit}s" for unit in DAYS])
-_WEEK_WORDS = ("week", "yearweek", "isoweek", "wk")
 _MONTHS = {"month": 1, "year": 12}
 
 
@@ -148,41 +147,9 @@ def _written(moments: Sequence[datetime]) -> list[str]:
     return [moment.isoformat()[: 10 if is_whole else 19] for moment in moments]
 
 
-def _join_calendar(table: Table) -> None:
-    """Beside a column of years, that of weeks, months or days of the month becomes one of dates."""
-
-    def column(headings: Sequence[str], low: int, high: int) -> int | None:
-        for k in table.headed(headings):
-            if all(cell.isdecimal() and low <= int(cell) <= high for cell in table.columns[k]):
-                return k
-        return None
-
-    year = column(("year", "isoyear", "epiyear", "yr"), 1600, 2199)
-    if year is None or any(map(looks_like_dates, table.columns)):
-        return
-    month, week = column(("month",), 1, 12), column((*_WEEK_WORDS, "epiweek"), 1, 53)
-    day = column(("day",), 1, 31)
-    for parts, form, what in (
-        ((year, month, day), "{}-{:0>2}-{:0>2}", "days of the calendar"),
-        ((year, week), "{}-W{:0>2}", "ISO's weeks of the year, from Monday"),
-        ((year, month), "{}-{:0>2}", "months of the year"),
-    ):
-        if len(found := [k for k in parts if k is not None]) == len(parts):
-            table.columns[found[-1]] = [*map(form.format, *(table.columns[k] for k in found))]
-            table.notes.append(f"In {table.name}, the times were read as {what}.")
-            return
-
-
 def time_column(table: Table) -> int | None:
     """The one that `time` names, else the one of dates, else the one that is headed as time."""
-    _join_calendar(table)
-    for k in table.headed(_WEEK_WORDS):
-        weeks = [
-            re.fullmatch(r"((?:19|20)\d\d)(?:[-/_ ](\d\d?)|(\d\d))", c) for c in table.columns[k]
-        ]
-        if all(weeks):
-            table.columns[k] = [f"{w[1]}-W{w[2] or w[3]}" for w in weeks if w]
-            table.notes.append(f"In {table.name}, the weeks were read as ISO's, from Monday.")
+    join_calendar(table)
     if (chosen := table.chosen("time")) is not None:
         return chosen
     dated = [k for k, cells in enumerate(table.columns) if looks_like_dates(cells)]

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.formats.headers import VALUE_WORDS
+from kermack.formats.headers import VALUE_WORDS, YEAR_WORDS
 from kermack.formats.reference import FileReference, as_reference
 from kermack.formats.table import Table, read_table
 from kermack.model.clock import Clock, time_column
 
 _INTERPOLATIONS = ("step", "linear")
+_CALENDAR = (*YEAR_WORDS, "iso_year", "mmwr_year", "month")
 _COLUMNS = ("time", "value", "dates")
 
 
@@ -139,6 +140,8 @@ def _columns(table: Table, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         time = int(value == 0)
     if value is None:
         others = [k for k in range(len(table.columns)) if k != time]
+        parts = [k for k, head in enumerate(table.header or ()) if head.casefold() in _CALENDAR]
+        others = [k for k in others if k not in parts] if others[1:] else others
         others = [k for k in others if table.is_numeric(k)] if others[1:] else others
         others = [k for k in others if k in table.headed(VALUE_WORDS)] if others[1:] else others
         value = others[0] if len(others) == 1 else None

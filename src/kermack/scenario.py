@@ -14,7 +14,7 @@ import numpy as np
 from sympy import Expr
 
 from kermack.errors import InputError, NotApplicable, SourceLocation, unknown
-from kermack.formats.dates import as_date
+from kermack.formats.dates import as_date, refuse_dates
 from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
 from kermack.model.driven import driven, idle_flows, with_destinations
@@ -297,7 +297,8 @@ class Scenario(Drawable):
             return given if is_plain else [*map(self._time, given)]
         with suppress(ValueError):
             return float(str(given))
-        given = as_date(given, is_time=True) or given
+        if isinstance(given := as_date(given, is_time=True) or given, str):
+            refuse_dates(given, None)
         if (t := self._number(given, "the time")) < 0 and self._clock.start:
             raise InputError(
                 f"the time is before the start, {self._clock.start:%Y-%m-%d}", "Give a later date."

@@ -198,6 +198,12 @@ def test_a_month_with_two_digits_is_not_guessed(read):
         ("year,day,n\n2020,365,1\n2020,366,2\n2021,1,3", "2020-12-01", {}, [29, 30, 31]),
         ("year,week,n\n2020,1,1\n2020,2,2\n2021,3,3", "2020-12-14", {"time": "week"}, [7, 14, 21]),
         ("year,month,n\n2020,March,1\n2020,April,2\n2020,May,3", "2020-03-01", {}, [31, 61, 92]),
+        (
+            "year,cases_per_day,week\n2020.0,1,52.0\n2020.0,2,53.0\n2021.0,3,1.0",
+            "2020-12-21",
+            {},
+            [7, 14, 21],
+        ),
         # Week 53 of 2014 ran from 28 December to 3 January.
         ("year,MMWR_week,n\n2014,52,1\n2014,53,2\n2015,1,3", "2014-12-21", {}, [7, 14, 21]),
         (

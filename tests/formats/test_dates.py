@@ -120,11 +120,14 @@ def test_a_date_is_never_worked_out_as_arithmetic(when):
         km.solve(decay_from(5), when)
 
 
-def test_a_parameter_is_a_date_only_if_its_year_is_no_round_number():
+def test_a_parameter_that_may_be_a_date_is_refused_where_there_are_dates():
     model = km.Model("A -> : k*A", {"k": "3/14/2000", "day": "15/3/2021"})
-    time = {"unit": "day", "start": "2021-01-01"}
-    found = km.Scenario(model, initial={"A": 1}, time=time).parameters
-    assert (found["k"], found["day"]) == pytest.approx((3 / 14 / 2000, 73))
+    dated = {"initial": {"A": 1}, "time": {"unit": "day", "start": "2021-01-01"}}
+    with pytest.raises(InputError, match="15/3/2021 may be a date or arithmetic"):
+        km.Scenario(model, **dated)
+    for day, value in (("2021-03-15", 73), ("15 / 3 / 2021", 15 / 3 / 2021)):
+        found = km.Scenario(model, parameters={"day": day}, **dated).parameters
+        assert (found["k"], found["day"]) == pytest.approx((3 / 14 / 2000, value))
 
 
 def test_a_series_by_year_and_week(tmp_path):

@@ -10,6 +10,10 @@ from kermack.formats.dates import looks_like_dates
 from kermack.formats.headers import WEEK_WORDS, YEAR_WORDS, words
 from kermack.formats.table import Table
 
+# What else the header of a part may say.
+_BESIDE = {"iso", "epi", "epidemiological", "mmwr", "cdc", "calendar", "report", "reporting"}
+_BESIDE |= {"current", "onset", "of", "the", "year", "month", "number", "num", "no"}
+
 
 def join_calendar(table: Table) -> None:
     """The column of the smallest part becomes one of dates, and a note says so."""
@@ -19,11 +23,14 @@ def join_calendar(table: Table) -> None:
         ]
         if all(weeks):
             _weeks(table, k, [(w[1], w[2] or w[3]) for w in weeks if w])
-    year = _numbered(table, YEAR_WORDS, 1600, 2199)
-    if year is None or any(map(looks_like_dates, table.columns)) or year in table.added("by"):
+    has_parts = table.headed((*WEEK_WORDS, "month", "day", "doy", "yday"))
+    if not has_parts or any(map(looks_like_dates, table.columns)):
+        return None
+    if (year := _numbered(table, YEAR_WORDS, 1600, 2199)) is None or year in table.added("by"):
         return None
     years, day = table.columns[year], _numbered(table, ("day", "doy", "yday"), 1, 366)
     week, month = _numbered(table, WEEK_WORDS, 1, 53), _numbered(table, ("month",), 1, 12)
+    month = None if month == day else month  # day_of_month
     named = [
         k for k in table.headed(("month",)) if looks_like_dates([f"{table.columns[k][0]} 2020"])
     ]
@@ -37,7 +44,7 @@ def join_calendar(table: Table) -> None:
             return _dated(table, k, months, "months")
     if day is not None:
         is_said = {"year", "doy", "yday"} & set(words((table.header or [])[day]))
-        if is_said or _starts_again(years, table.columns[day]):
+        if is_said or (week is None and _starts_again(years, table.columns[day])):
             pairs = zip(years, table.columns[day], strict=True)
             days = [str(date(int(y), 1, 1) + timedelta(int(d) - 1)) for y, d in pairs]
             _dated(table, day, days, "days")
@@ -47,9 +54,13 @@ def join_calendar(table: Table) -> None:
 
 
 def _numbered(table: Table, headings: Sequence[str], low: int, high: int) -> int | None:
-    for k in table.headed(headings):
-        if all(cell.isdecimal() and low <= int(cell) <= high for cell in table.columns[k]):
-            return k
+    """The column gets plain whole numbers, or an error for a cell that is no number."""
+    for k in filter(table.is_numeric, table.headed(headings)):
+        if set(words((table.header or [])[k])) <= {*headings, *_BESIDE}:  # not cases_per_day
+            found = table.numbers(k)
+            if not (found % 1).any() and low <= found.min() and found.max() <= high:
+                table.columns[k] = [f"{number:.0f}" for number in found]
+                return k
     return None
 
 

@@ -28,11 +28,8 @@ _DATED = re.compile(r"\d\d?([-/.])\d\d?\1(1[6-9]|2[01])\d\d|(1[6-9]|2[01])\d\d([
 _YEAR = r"(?:19|20)(?![05]0)\d\d"  # as no rate would have it; 2000 may be a number of people
 _SHORT = re.compile(r"\d\d?([-/.])\d\d?\1\d\d|(1[6-9]|2[01])\d\d-(0\d|1[012]|[wW]\d\d?)")
 _OF_YEAR = re.compile(rf"{_YEAR}[-/](0?[1-9]|1[012])|(0?[1-9]|1[012])/{_YEAR}")
-_WITHIN = re.compile(
-    r"(?<![\w.])((1[6-9]|2[01])\d\d-\d\d-\d\d\b|("
-    rf"{_YEAR}-\d\d?-\d\d?|[123]?\d/[123]?\d/{_YEAR}|(\d+[-/])+0\d([-/]\d+)?|0\d([-/]\d+)+"
-    r")(?![\w.]))"
-)
+_PADDED = r"(1[6-9]|2[01])\d\d-\d\d-\d\d|(\d+[-/])+0\d([-/]\d+)?|0\d([-/]\d+)+"
+_UNPADDED = rf"{_YEAR}[-/]\d\d?[-/]\d\d?|[123]?\d/[123]?\d/{_YEAR}"
 _WEEK = re.compile(r"(\d{4})[- ]?(m?w)(\d\d?)")  # mw for the weeks of the CDC's MMWR
 _MONTH = re.compile(r"(\d{4})[-/m](\d\d)")
 
@@ -51,7 +48,7 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
             return datetime(year, month, 1)
         is_numeric = (
             _ISO.fullmatch(text)
-            or (_DATED.fullmatch(text) and (is_time or re.search(rf"\b0|[-.]|{_YEAR}", text)))
+            or (_DATED.fullmatch(text) and (is_time or re.search(r"\b0|[-.]", text)))
             or (_SHORT.fullmatch(text) and (is_time or re.search(r"\b0\d", text)))
         )
         if not (is_numeric or re.fullmatch(r"[\w ,.]*(\d,? \w|[a-z]{2} \d{4})[\w ,.]*", text)):
@@ -70,12 +67,19 @@ def as_date(given: Any, *, is_time: bool = False) -> datetime | None:
     return datetime(*given.timetuple()[:6])
 
 
-def refuse_dates(expression: str, place: SourceLocation | None) -> None:
-    """It would be taken for arithmetic. Its year, or a part such as 04, gives it away."""
-    if found := _WITHIN.search(expression):
-        day = found[0] if re.fullmatch(r"\d{4}-\d\d-\d\d", found[0]) else "2020-03-01"
+def date_within(expression: str, *, is_time: bool) -> str | None:
+    """A part such as 04 gives a date away. Where times are expected, so does its year."""
+    shapes = f"{_PADDED}|{_UNPADDED}" if is_time else _PADDED
+    found = re.search(rf"(?<![\w.])({shapes})(?![\w.])", expression)
+    return found[0] if found else None
+
+
+def refuse_dates(expression: str, place: SourceLocation | None, *, is_time: bool = True) -> None:
+    """It would be taken for arithmetic."""
+    if found := date_within(expression, is_time=is_time):
+        day = found if re.fullmatch(r"\d{4}-\d\d-\d\d", found) else "2020-03-01"
         raise InputError(
-            f"the date {found[0]} stands inside an expression",
+            f"the date {found} stands inside an expression",
             f"Give it a name under [parameters], as in day = {day}, and write that name here.",
             place,
         )

@@ -19,7 +19,7 @@ import sympy
 from sympy import Expr
 
 from kermack.errors import InputError, SourceLocation, unknown
-from kermack.formats.dates import as_date, refuse_dates
+from kermack.formats.dates import as_date, date_within, refuse_dates
 from kermack.formats.reference import as_reference
 from kermack.model.clock import Clock
 from kermack.model.codegen import evaluate
@@ -70,6 +70,7 @@ class Parameters(Mapping[str, Any]):
     """As they were given: floats, expressions, dates, Series, Targets, or tables of any type."""
 
     clock = Clock()
+    _doubtful: Mapping[str, str | None] = {}  # those whose text may be a date, or arithmetic
 
     def __init__(
         self, given: Mapping[str, Any], locations: Mapping[str, SourceLocation] | None = None
@@ -177,6 +178,12 @@ class Parameters(Mapping[str, Any]):
         for name in self._order:
             if name not in values:
                 given, place = self._given[name], self.locations.get(name, SourceLocation())
+                if self._doubtful.get(name) and self.clock.start:
+                    raise InputError(
+                        f"{self._doubtful[name]} may be a date or arithmetic",
+                        "Write a date as 2020-03-01, and arithmetic with spaces.",
+                        place,
+                    )
                 if isinstance(given, Series):
                     given = 0.0 if adjusted else self.curve(name, spread, values)(0.0)
                 elif not isinstance(given, float):
@@ -218,6 +225,10 @@ class Parameters(Mapping[str, Any]):
             name = self.spelled(str(written))
             is_plain = type(value) is float and abs(value) < 1e308
             self._given[name], parts = (value, []) if is_plain else self._read(name, value)
+            found = date_within(value, is_time=True) if isinstance(value, str) else None
+            if found or name in self._doubtful:
+                is_read = isinstance(self._given[name], datetime)
+                self._doubtful = {**self._doubtful, name: None if is_read else found}
             self._needs[name] = {
                 n for part in parts if isinstance(part, Expr) for n in names_in(part)
             }
@@ -319,10 +330,11 @@ def read_value(
         error.place = place
         raise
     if isinstance(given, str):
+        if is_time or given not in _PARSED:
+            refuse_dates(given, place, is_time=is_time)
         # Sweeps rebuild a scenario thousands of times from the same few texts.
         parsed = _PARSED.get(given)
         if parsed is None or not names_in(parsed) <= names.keys():
-            refuse_dates(given, place)
             parsed = read_expression(given, names, place)
             if len(_PARSED) < 10_000 and not re.search(r"\b(t|pi|π)\b", given):
                 _PARSED[given] = parsed

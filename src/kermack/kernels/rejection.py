@@ -210,8 +210,11 @@ def _home(tables: Tables, state: State, which: int, stratum: int, rng: Any) -> A
 def _destination(links: Rows, row: int, rng: Any) -> Any:
     first, size = np.int64(links.start[row]), np.int64(links.start[row + 1] - links.start[row])
     point = uniform(rng)
-    while size > 1:
+    while size > 4:
         half = size >> 1
         first += half * (point >= links.value[first + half - 1])
         size -= half
-    return np.int64(links.column[first])
+    passed = 0  # counted, since the compiler gives the halving a branch that is mispredicted
+    for entry in range(first, first + size - 1):
+        passed += point >= links.value[entry]
+    return np.int64(links.column[first + passed])

@@ -204,6 +204,12 @@ def test_a_month_with_two_digits_is_not_guessed(read):
             {},
             [7, 14, 21],
         ),
+        (
+            "year,yday,n\n2019,365,9\n2020,1,1\n2020,2,2\n2020,3,3",
+            "2019-12-22",
+            {"rows": {"year": 2020}},
+            [10, 11, 12],
+        ),
         # Week 53 of 2014 ran from 28 December to 3 January.
         ("year,MMWR_week,n\n2014,52,1\n2014,53,2\n2015,1,3", "2014-12-21", {}, [7, 14, 21]),
         (

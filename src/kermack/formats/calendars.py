@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 
 from kermack.formats.dates import looks_like_dates
-from kermack.formats.headers import WEEK_WORDS, YEAR_WORDS, words
+from kermack.formats.headers import DAY_WORDS, PART_OF_YEAR_WORDS, WEEK_WORDS, YEAR_WORDS, words
 from kermack.formats.table import Table
 
 # What else the header of a part may say.
@@ -23,12 +23,11 @@ def join_calendar(table: Table) -> None:
         ]
         if all(weeks):
             _weeks(table, k, [(w[1], w[2] or w[3]) for w in weeks if w])
-    has_parts = table.headed((*WEEK_WORDS, "month", "day", "doy", "yday"))
-    if not has_parts or any(map(looks_like_dates, table.columns)):
+    if not table.headed(PART_OF_YEAR_WORDS) or any(map(looks_like_dates, table.columns)):
         return None
     if (year := _numbered(table, YEAR_WORDS, 1600, 2199)) is None or year in table.added("by"):
         return None
-    years, day = table.columns[year], _numbered(table, ("day", "doy", "yday"), 1, 366)
+    years, day = table.columns[year], _numbered(table, DAY_WORDS, 1, 366)
     week, month = _numbered(table, WEEK_WORDS, 1, 53), _numbered(table, ("month",), 1, 12)
     month = None if month == day else month  # day_of_month
     named = [

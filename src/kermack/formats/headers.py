@@ -12,6 +12,8 @@ from kermack.formats.numbers import looks_numeric
 
 YEAR_WORDS = ("year", "isoyear", "epiyear", "mmwryear", "yr")
 WEEK_WORDS = ("week", "yearweek", "isoweek", "epiweek", "mmwrweek", "wk")
+DAY_WORDS = ("day", "doy", "yday")
+PART_OF_YEAR_WORDS = ("month", *WEEK_WORDS, *DAY_WORDS)
 
 
 def _set(words: str) -> frozenset[str]:

@@ -15,7 +15,7 @@ import numpy as np
 from kermack.errors import InputError, SourceLocation, listing
 from kermack.formats.cells import MAX_CELLS, Cells, Row, cell_text, read_cells, too_many_cells
 from kermack.formats.headers import (
-    WEEK_WORDS,
+    PART_OF_YEAR_WORDS,
     YEAR_WORDS,
     aligned,
     find_header,
@@ -216,7 +216,7 @@ def with_rows(table: Table, wanted: Mapping[Any, Any]) -> Table:
         if table.positions[k] not in options
         and not (table.header and words(table.header[k]) in [words(str(o)) for o in options])
     }
-    if table.headed((*WEEK_WORDS, "month", "day", "doy")):  # they need their year
+    if table.headed(PART_OF_YEAR_WORDS):  # they need their year
         spent -= {*table.headed(YEAR_WORDS)}
     columns = [[column[row] for row in kept] for column in table.columns]
     used = [k for k, column in enumerate(columns) if k not in spent and any(column)]

@@ -30,8 +30,7 @@ def quotient(a: float, b: float) -> float:
 
 @subroutine
 def apply(operation: int, a: float, b: float, c: float) -> float:
-    if operation == op.ADD:
-        return a + b
+    """Any operation but ADD, MULTIPLY and DIVIDE, which its callers do themselves."""
     if operation == op.SUBTRACT:
         return difference(a, b)
     if operation == op.TIMES:

@@ -3,6 +3,9 @@
 A field that is annotated `Fixed` becomes a constant. What follows from constants is worked out
 here, and a loop between two of them is written out, in the kernel and its `inline` helpers. The
 arithmetic stays as it is, so the runs are the same to the last bit.
+
+A variable stays a constant only if its function assigns it in one place. So a kernel gives each
+such loop a counter of its own; one that shares a name is still right, but slower.
 """
 
 from __future__ import annotations

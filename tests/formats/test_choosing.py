@@ -18,16 +18,6 @@ Côte d'Ivoire,2020,0-17,7,7
 """
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return {"file": path, **options}
-
-    return save
-
-
 @pytest.mark.parametrize(
     ("header", "first", "ids"),
     [

@@ -15,16 +15,6 @@ SIZES = "place,population\nMalmö,12500\nNA,987.5\n007,45000\n"
 BODY = SIZES.partition("\n")[2]
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return {"file": path, **options}
-
-    return save
-
-
 SAME_SIZES = {
     "plain": SIZES,
     "no header": BODY,
